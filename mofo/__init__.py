@@ -1,0 +1,1 @@
+from mofo.errors import InputError as InputError
