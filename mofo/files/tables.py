@@ -1,0 +1,109 @@
+"""Find the table in a CSV or Excel file, whatever stands around it."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from mofo.errors import InputError
+from mofo.files.opening import check_workbook, read_text
+
+MAX_CSV_MB = 100
+MAX_CELLS = 10_000_000
+HEADER_WITHIN = 50  # rows
+DELIMITERS = ";\t,|"
+
+Rows = Iterable[Sequence[object]]
+
+
+def read_table(
+    path: Path, heading: re.Pattern[str], sheet: str | None = None
+) -> tuple[pd.DataFrame, str | None]:
+    """Return the unconverted cells under the header, indexed by row number, and the delimiter.
+
+    The header is the row with the most cells that match `heading`. The table is empty, with no
+    columns, if there is no such row.
+    """
+    suffix = path.suffix.lower()
+    if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
+        raise InputError(f"{path}: {suffix} files are not read; save it as .xlsx or .csv")
+    if suffix in (".xlsx", ".xlsm"):
+        return _read_workbook(path, heading, sheet), None
+    if sheet is not None:
+        raise InputError(f"sheet={sheet!r} was given, but {path} is not an Excel workbook")
+    text = read_text(path, MAX_CSV_MB)
+
+    def rows(delimiter: str) -> Rows:
+        return csv.reader(
+            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
+
+    try:
+        delimiter = max(DELIMITERS, key=lambda each: _find_header(rows(each), heading)[0])
+        return _under_header(
+            path, rows(delimiter), _find_header(rows(delimiter), heading)[1]
+        ), delimiter
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable CSV file: {error}") from error
+
+
+def _read_workbook(path: Path, heading: re.Pattern[str], sheet: str | None) -> pd.DataFrame:
+    import openpyxl
+
+    check_workbook(path)
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise InputError(f"{path} has no sheet {sheet!r}; it has {book.sheetnames}")
+        headers = {}
+        for page in book.worksheets if sheet is None else [book[sheet]]:
+            page.reset_dimensions()  # some writers state them wrongly, which would cut the table
+            if (header := _find_header(page.values, heading)[1]) is not None:
+                headers[page.title] = header
+        if len(headers) > 1:
+            raise InputError(f"{path} has tables on the sheets {list(headers)}; choose with sheet=")
+        for title, header in headers.items():
+            return _under_header(path, book[title].values, header)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
+        raise InputError(f"{path} is not a readable .xlsx workbook: {error}") from error
+    return pd.DataFrame()
+
+
+def _tidy(cell: object) -> object:
+    return (cell.strip().strip("\ufeff\u200b") or None) if isinstance(cell, str) else cell
+
+
+def _find_header(rows: Rows, heading: re.Pattern[str]) -> tuple[tuple[int, int], int | None]:
+    """Return how good the best header is (matching cells, then cells) and its position."""
+    best, position = (0, 0), None
+    for number, row in enumerate(islice(rows, HEADER_WITHIN)):
+        cells = [_tidy(cell) for cell in row]
+        matches = sum(isinstance(cell, str) and bool(heading.fullmatch(cell)) for cell in cells)
+        score = (matches, sum(cell is not None for cell in cells))
+        if matches and score > best:
+            best, position = score, number
+    return best, position
+
+
+def _under_header(path: Path, rows: Rows, header: int | None) -> pd.DataFrame:
+    if header is None:
+        return pd.DataFrame()
+    kept, width = {}, 0
+    for number, row in islice(enumerate(rows, start=1), header, None):
+        cells = [_tidy(cell) for cell in row]
+        while cells and cells[-1] is None:
+            cells.pop()
+        if cells:
+            kept[number], width = cells, max(width, len(cells))
+        if len(kept) * width > MAX_CELLS:
+            raise InputError(f"{path} has more than {MAX_CELLS:,} cells, which is the limit")
+    table = pd.DataFrame(list(kept.values()), index=list(kept), dtype=object)
+    table = table.loc[:, table.notna().any()]
+    names = ["" if pd.isna(name) else str(name) for name in table.iloc[0]]
+    return table.iloc[1:].set_axis(names, axis="columns")

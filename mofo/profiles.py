@@ -1,0 +1,261 @@
+"""Time series of load and available generation."""
+
+from __future__ import annotations
+
+import datetime as dt
+import os
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mofo.errors import InputError, one_of, positive, whole
+from mofo.files.numbers import to_numbers
+from mofo.files.tables import read_table
+from mofo.files.times import is_number, to_index
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+MAX_VALUES = 200_000_000
+TABLES = ("load", "sgen", "storage", "gen")
+HEADING = re.compile(r"(.+?)[\s._:-]+(p[ _-]mw|q[ _-]mvar)", re.IGNORECASE)
+BY_INDEX = re.compile(rf"(.+/)?({'|'.join(TABLES)})\.(\d+)", re.IGNORECASE)
+TIME_HEADING = re.compile(
+    r"|unnamed: \d+|t|time[ _]?(stamp|step)?|date([ _/]?time)?|index|step|interval|hour"
+    r"|zeit(stempel)?|uhrzeit|datum",
+    re.IGNORECASE,
+)
+NAMING = "name columns like 'load.3.p_mw', 'load.3.q_mvar' or 'PV 3.p_mw', in MW and Mvar"
+
+
+class Profiles:
+    """Load and available generation over time, for `Study(net, objective, profiles=...)`.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV or Excel file, with one row per interval. A column is
+        named after an element and a quantity: ``load.3.p_mw``, or ``PV 3.p_mw`` by the element's
+        name, with ``LAYER/`` in front for a lower layer. Values are actual MW and Mvar: `scaling`
+        is not applied to them. Times are optional, in the index or in a column.
+    steps_per_interval
+        Control steps in each interval.
+    hours
+        The length of an interval, for a table without times.
+    decimal, dayfirst
+        The decimal mark and the order of a date, for a file that leaves them ambiguous.
+    timezone
+        Such as ``"Europe/Berlin"``, for local times that cross a clock change.
+    sheet
+        The sheet to read, for a workbook with profiles on several.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The checked values, indexed by time or else by the interval's number.
+    hours : float or None
+        The length of an interval, if known.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"time": ["12:00", "12:15"], "sgen.0.p_mw": [0.8, 0.9]})
+    >>> Profiles(table, steps_per_interval=3)
+    Profiles(2 intervals of 15 min, 1 columns, 3 steps per interval)
+    """
+
+    def __init__(
+        self,
+        source: pd.DataFrame | str | os.PathLike[str],
+        steps_per_interval: int = 5,
+        *,
+        hours: float | None = None,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        timezone: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        self.steps_per_interval = whole("steps_per_interval", steps_per_interval, low=1)
+        self.hours = None if hours is None else positive("hours", hours)
+        if decimal is not None:
+            one_of("decimal", decimal, (".", ","))
+        if dayfirst not in (None, True, False):
+            raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}")
+        if isinstance(source, pd.DataFrame):
+            origin, cells, delimiter = "profiles", _as_cells(source), None
+        elif isinstance(source, str | os.PathLike):
+            origin = os.fspath(source)
+            cells, delimiter = read_table(Path(source).expanduser(), HEADING, sheet)
+        else:
+            raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}")
+        try:
+            values, times = _split(cells)
+            self.table = to_numbers(values, decimal, point_is_plain=delimiter in (",", None))
+            self.table.index = (
+                to_index(times, dayfirst, timezone) if times.shape[1] else pd.RangeIndex(len(cells))
+            )
+        except InputError as error:
+            raise InputError(f"{origin}: {error}") from None
+        if isinstance(self.table.index, pd.DatetimeIndex) and len(self.table) > 1:
+            spacing = (self.table.index[1] - self.table.index[0]) / pd.Timedelta(hours=1)
+            if hours is not None and abs(hours - spacing) > 1e-6:
+                raise InputError(f"hours is {hours}, but the times are {spacing:g} h apart")
+            self.hours = spacing
+
+    def __repr__(self) -> str:
+        length = f" of {self.hours * 60:g} min" if self.hours else ""
+        return (
+            f"Profiles({len(self.table)} intervals{length}, {self.table.shape[1]} columns, "
+            f"{self.steps_per_interval} steps per interval)"
+        )
+
+    @classmethod
+    def from_simbench(
+        cls,
+        net: pandapowerNet,
+        day: str | dt.date | None = None,
+        days: int = 1,
+        steps_per_interval: int = 5,
+    ) -> Profiles:
+        """Take `days` days from the profiles that come with a SimBench net, or the whole year.
+
+        `day` is a date in 2016, such as ``"2016-05-26"``. SimBench's profiles are relative to each
+        element's `p_mw` and `q_mvar`, so these must still be the rated values.
+        """
+        stored = net.get("profiles")
+        if not isinstance(stored, dict) or "load" not in stored:
+            raise InputError("the net has no SimBench profiles; read it from a SimBench code")
+        # SimBench's stamps are German local time, with both clock changes.
+        stamps = pd.DatetimeIndex(pd.to_datetime(stored["load"]["time"], dayfirst=True))
+        rows = stamps.notna()
+        if day is not None:
+            if not re.fullmatch(r"\d{4}-\d\d-\d\d( 00:00:00)?", str(day)):
+                raise InputError(f"day must be a date like '2016-05-26', not {day!r}")
+            days = whole("days", days, low=1, high=366)
+            offset = (stamps - pd.to_datetime(day, errors="coerce")).days
+            rows = (offset >= 0) & (offset < days)
+            if offset[rows].nunique() != days:
+                raise InputError(
+                    f"the profiles run from {stamps[0]:%Y-%m-%d} to {stamps[-1]:%Y-%m-%d}, "
+                    f"which does not cover {days} day(s) from {day}"
+                )
+        shapes = {name: values[rows] for part in stored.values() for name, values in part.items()}
+        wanted = [("load", "p_mw", "_pload"), ("load", "q_mvar", "_qload")]
+        wanted += [(table, "p_mw", "") for table in TABLES[1:]]
+        _check_size(int(rows.sum()) * sum(len(net[table]) for table, _, _ in wanted))
+        columns = {}
+        for table, quantity, suffix in wanted:
+            rated = net[table][quantity] * net[table]["scaling"]
+            for index, name in net[table].get("profile", pd.Series()).dropna().items():
+                if name + suffix not in shapes:
+                    raise InputError(f"{table} {index}, column profile: no profile {name!r}")
+                columns[f"{table}.{index}.{quantity}"] = shapes[name + suffix] * rated[index]
+        absolute = pd.DataFrame(columns).set_axis(stamps[rows])
+        return cls(absolute, steps_per_interval, timezone="Europe/Berlin")
+
+    def labelled(self, nets: Mapping[str, pandapowerNet]) -> pd.DataFrame:
+        """Return the table with every column named like ``LAYER/table.index.quantity``.
+
+        `nets` holds each layer's net by the layer's name, which is ``""`` for the top layer.
+        """
+        spellings: dict[str, dict[str, str]] = defaultdict(dict)
+        for layer, net in nets.items():
+            prefix = f"{layer}/" if layer else ""
+            for table in TABLES:
+                for index, name in net[table]["name"].items():
+                    label = f"{prefix}{table}.{index}"
+                    spellings[_folded(label)][label] = table
+                    if pd.notna(name):
+                        for spelling in (f"{prefix}{name}", f"{prefix}{table}.{name}"):
+                            spellings[_folded(_element(spelling))][label] = table
+        labels: dict[str, str] = {}
+        for column in self.table.columns:
+            element, _, quantity = column.rpartition(".")
+            found = spellings[_folded(element)]
+            found = {element: found[element]} if element in found else found
+            if not found:
+                raise InputError(
+                    f"profiles: column {column!r} matches no load, sgen, storage or gen of the "
+                    "grid, by index or by name"
+                )
+            if len(found) > 1:
+                raise InputError(
+                    f"profiles: column {column!r} may mean {' or '.join(list(found)[:5])}; "
+                    "name it by table and index"
+                )
+            ((element, table),) = found.items()
+            if (table, quantity) == ("gen", "q_mvar"):
+                raise InputError(f"profiles: column {column!r}: a gen holds its voltage, not its Q")
+            label = f"{element}.{quantity}"
+            if labels.setdefault(label, column) != column:
+                raise InputError(
+                    f"profiles: columns {labels[label]!r} and {column!r} both set {label}"
+                )
+        return self.table.set_axis(list(labels), axis="columns")
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _element(spelling: str) -> str:
+    if found := BY_INDEX.fullmatch(spelling):
+        return f"{found[1] or ''}{found[2].lower()}.{int(found[3])}"
+    return spelling
+
+
+def _check_size(values: int) -> None:
+    if values > MAX_VALUES:
+        raise InputError(f"the profiles hold {values:,} values; the limit is {MAX_VALUES:,}")
+
+
+def _as_cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give a DataFrame the shape of a file's table, in which the times are a column."""
+    _check_size(frame.size)
+    names = [".".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    cells = frame.set_axis([name.strip() for name in names], axis="columns", copy=False)
+    cells = cells.set_axis(pd.RangeIndex(len(frame)), copy=False)
+    if frame.index.dtype.kind not in "iuf" or all(map(HEADING.fullmatch, cells.columns)):
+        index = (
+            frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+        )
+        cells = pd.concat([pd.Series(index.to_flat_index(), name=""), cells], axis="columns")
+    return cells
+
+
+def _split(cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the columns of values, under tidy labels, and the columns of times."""
+    found = [HEADING.fullmatch(name) for name in cells.columns]
+    if not any(found):
+        raise InputError(f"found no column of profiles; {NAMING}")
+    if cells.empty:
+        raise InputError("there are no rows under the header")
+    labels = pd.Index(
+        f"{_element(each[1])}.{'p_mw' if each[2][0] in 'pP' else 'q_mvar'}"
+        for each in found
+        if each
+    )
+    if labels.has_duplicates:
+        raise InputError(f"column {labels[labels.duplicated()][0]!r} appears twice")
+    others = cells.loc[:, [not each for each in found]]
+    times, counters = [], []
+    for position, (name, column) in enumerate(others.items()):
+        cell = column.iloc[0]
+        if not name and (position > 0 or found[0]):
+            row = column.first_valid_index()
+            raise InputError(f"row {row} has a value, {column[row]!s:.40}, under no heading")
+        if is_number(cell) and TIME_HEADING.fullmatch(name):
+            counters.append(position)
+        elif TIME_HEADING.fullmatch(name) or re.search(r"\d[:/.-]\d+[:/.-]\d|\d:\d\d", str(cell)):
+            times.append(position)
+        else:
+            raise InputError(f"unknown column {name!r}; {NAMING}")
+    if len(times) > 2:
+        raise InputError(f"too many columns of times: {list(others.columns[times])}")
+    for position in counters:  # row numbers beside the times carry nothing, if they only count
+        to_index(others.iloc[:, [position]], None, None)
+    values = cells.loc[:, [bool(each) for each in found]].set_axis(labels, axis="columns")
+    return values, others.iloc[:, times]
