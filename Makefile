@@ -1,0 +1,67 @@
+# Needs only Python 3.11+ and make: each target sets up .venv first.
+PYTHON ?= python3
+JOBS ?= 2
+BIN := $(CURDIR)/.venv/bin
+INSTALLED := .venv/.installed
+
+export PATH := $(BIN):$(PATH)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+CHAPTERS := $(patsubst notebooks/%.py,%,$(wildcard notebooks/*.py))
+BUILD := "$(BIN)/python" book/_ext/build.py --jobs $(JOBS)
+PYTEST := "$(BIN)/python" -m pytest -n $(JOBS)
+
+.PHONY: help install book pdf test test-site lint bench notebook notebooks clean
+
+help: ## list these targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-10s %s\n", $$1, $$2}'
+
+install: $(INSTALLED) ## create .venv with mofo and the pinned tools
+
+book: $(INSTALLED) ## run every notebook and build _build/html
+	$(BUILD) html
+
+pdf: $(INSTALLED) ## build _build/mofo.pdf (needs XeLaTeX)
+	$(BUILD) pdf
+
+test: $(INSTALLED) ## unit tests, doctests, and every notebook against its stored outputs
+	$(PYTEST) --dist loadfile --nbval --nbval-current-env
+
+test-site: book ## check every page in a headless browser (needs Chromium)
+	$(PYTEST) tests/site
+
+lint: $(INSTALLED) ## ruff and mypy
+	"$(BIN)/ruff" check
+	"$(BIN)/ruff" format --check
+	"$(BIN)/mypy"
+
+bench: .venv-bench/.installed ## time mofo against its reference path and its peers
+	.venv-bench/bin/python -m tests.benchmarks $(ARGS)
+
+notebook: $(INSTALLED) ## NAME=x: rebuild notebooks/x.ipynb and its outputs from x.py
+	$(if $(NAME),,$(error say which, as in: make notebook NAME=controller))
+	$(BUILD) refresh $(NAME)
+
+notebooks: $(INSTALLED) ## the same for every chapter
+	$(BUILD) refresh $(CHAPTERS)
+
+clean: ## remove what was built, but not the environments
+	rm -rf _build build dist .mypy_cache .pytest_cache .ruff_cache
+
+define create_venv
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mofo needs Python 3.11+: try make PYTHON=python3.11")'
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+endef
+
+$(INSTALLED): requirements.txt
+	$(create_venv)
+	.venv/bin/python -m pip install --quiet --disable-pip-version-check -r requirements.txt -e .
+	touch $@
+
+# The peers bring their own version bounds, so they stay out of the book's environment.
+.venv-bench/.installed: pyproject.toml
+	$(create_venv)
+	.venv-bench/bin/python -m pip install --quiet --disable-pip-version-check -e '.[peers,simbench]'
+	touch $@

@@ -1,0 +1,34 @@
+"""What every test run shares: one thread a process, and what nbval leaves out."""
+
+import os
+
+import pytest
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+# A chapter's .py twin is checked through its notebook; importing it would run it again.
+collect_ignore_glob = ["notebooks/*.py"]
+
+# Pixels depend on the font renderer, and a slider's data holds the paths of unstable runs.
+MACHINE_DEPENDENT = {
+    r"data:image/png;base64,[A-Za-z0-9+/=]+": "PNG",
+    r'(?s)<script type="application/json".*?</script>': "JSON",
+}
+
+
+def pytest_configure():
+    import matplotlib  # after the thread limits, since it loads NumPy
+
+    matplotlib.use("agg")
+
+
+def pytest_collectstart(collector):
+    if hasattr(collector, "sanitize_patterns"):
+        collector.sanitize_patterns.update(MACHINE_DEPENDENT)
+
+
+@pytest.fixture(autouse=True)
+def _doctests_write_to_a_scratch_folder(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
