@@ -93,6 +93,11 @@ class Profiles:
             raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}")
         try:
             values, times = _split(cells)
+            if not times.shape[1] and (skipped := cells.index.diff() > 1).any():
+                raise InputError(
+                    f"row {cells.index[skipped][0] - 1} is empty, and without times it may be a "
+                    "missing interval; fill it in or delete it"
+                )
             self.table = to_numbers(values, decimal, point_is_plain=delimiter in (",", None))
             self.table.index = (
                 to_index(times, dayfirst, timezone) if times.shape[1] else pd.RangeIndex(len(cells))

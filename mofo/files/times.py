@@ -32,8 +32,11 @@ def to_index(cells: pd.DataFrame, dayfirst: bool | None, timezone: str | None) -
         times = pd.DatetimeIndex(first)
     elif cells.shape[1] == 1 and is_number(first.iloc[0]):
         counts = to_numbers(cells, None, point_is_plain=True).iloc[:, 0].to_numpy()
-        _check_spacing(counts, first, tolerance=0.01)
-        return pd.RangeIndex(len(cells))
+        if not (20_000 < counts[0] < 80_000 and (counts % 1).any()):
+            _check_spacing(counts, first, tolerance=0.01)
+            return pd.RangeIndex(len(cells))
+        # A spreadsheet's dates, saved without their format.
+        times = pd.to_datetime(counts, unit="D", origin="1899-12-30", errors="coerce").round("s")
     else:
         texts = first.map(_text)
         if cells.shape[1] == 2:

@@ -1,0 +1,228 @@
+"""Read a grid from a file, a name in pandapower.networks or a SimBench code."""
+
+import copy
+import difflib
+import inspect
+import json
+import logging
+import os
+import random
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+
+from mofo.errors import InputError
+from mofo.files.opening import check_workbook, read_text
+
+MAX_BUSES = 50_000
+SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
+FORMATS = "pandapower .json or .xlsx, or MATPOWER .m or .mat"
+ELEMENTS = (
+    "bus",
+    "line",
+    "trafo",
+    "trafo3w",
+    "switch",
+    "load",
+    "sgen",
+    "storage",
+    "gen",
+    "ext_grid",
+)
+
+
+def read_grid(source: str | os.PathLike[str] | pp.pandapowerNet) -> pp.pandapowerNet:
+    """Return a pandapower net from a file, a name or a code.
+
+    Parameters
+    ----------
+    source
+        The path of a pandapower JSON or Excel file or of a MATPOWER case (``.m``, ``.mat``), the
+        name of a function in ``pandapower.networks``, or a SimBench code, which needs the package
+        ``simbench``. A net is copied.
+
+    Examples
+    --------
+    >>> len(read_grid("case33bw").bus)
+    33
+    """
+    if isinstance(source, pp.pandapowerNet):
+        return copy.deepcopy(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"grid must be a path, a name or a SimBench code, not {source!r:.60}")
+    name = os.fspath(source).strip()
+    with _quietly():
+        if isinstance(source, str) and SIMBENCH_CODE.fullmatch(name):
+            return _from_simbench(name)
+        if isinstance(source, str) and name.removesuffix("()").isidentifier():
+            return _from_networks(name.removesuffix("()"))
+        net = _from_file(Path(name).expanduser())
+    ignored = net.trafo.index[
+        _taps_without_type(net) & (net.trafo.tap_pos != net.trafo.tap_neutral)
+    ]
+    if len(ignored):
+        warnings.warn(
+            f"trafo {list(ignored[:5])}: tap_changer_type is empty, so pandapower ignores tap_pos. "
+            "Set it to 'Ratio' if the taps should count.",
+            stacklevel=2,
+        )
+    return net
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide pandapower's remarks on its own internals, such as the absence of numba."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _taps_without_type(net: pp.pandapowerNet) -> pd.Series:
+    trafo = net.trafo.reindex(columns=["tap_changer_type", "tap_pos", "tap_step_percent"])
+    return trafo.tap_changer_type.isna() & trafo.tap_pos.notna() & (trafo.tap_step_percent > 0)
+
+
+def _from_simbench(code: str) -> pp.pandapowerNet:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError(
+            f"{code} is a SimBench code, which needs the package simbench: pip install simbench"
+        ) from None
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
+        raise InputError(f"{code!r} is not a SimBench code{_nearest(code, codes)}")
+    net = simbench.get_simbench_net(code)
+    # The package leaves the type empty, and pandapower then ignores the data set's tap positions.
+    net.trafo.loc[_taps_without_type(net), "tap_changer_type"] = "Ratio"
+    return net
+
+
+def _from_networks(name: str) -> pp.pandapowerNet:
+    import pandapower.networks
+
+    builders: dict[str, Callable[[], object]] = {
+        key: function
+        for key, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks.")
+        and all(
+            each.default is not each.empty or each.kind is each.VAR_KEYWORD
+            for each in inspect.signature(function).parameters.values()
+        )
+    }
+    # The Kerber grids draw their cables from Python's global generator.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        net = builders[name]() if name in builders else None
+    finally:
+        random.setstate(state)
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(
+            f"{name!r} is not a grid in pandapower.networks, a SimBench code or a file "
+            f"({FORMATS}){_nearest(name, list(builders))}"
+        )
+    return net
+
+
+def _nearest(word: str, known: list[str]) -> str:
+    return "".join(f"; did you mean {m!r}?" for m in difflib.get_close_matches(word, known, n=1))
+
+
+def _from_file(path: Path) -> pp.pandapowerNet:
+    suffix = path.suffix.lower()
+    if suffix in (".p", ".pkl", ".pickle"):
+        raise InputError(
+            f"{path}: a pickle can run any code, so it is not read. If you trust it, convert it "
+            "with pandapower.from_pickle and pandapower.to_json"
+        )
+    readers = {".json": _from_json, ".xlsx": _from_excel, ".m": _from_case, ".mat": _from_case}
+    if suffix not in readers:
+        raise InputError(f"{path}: a grid file must be {FORMATS}")
+    try:
+        net = readers[suffix](path)
+        _check_tables(net)
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    except Exception as error:  # pandapower's and SciPy's readers raise every kind
+        raise InputError(
+            f"{path} cannot be read as a grid ({type(error).__name__}: {error!s:.300})"
+        ) from error
+    return net
+
+
+def _from_json(path: Path) -> pp.pandapowerNet:
+    text = read_text(path)
+    try:
+        stored = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"it is damaged or cut short, not valid JSON: {error}") from None
+    if not isinstance(stored, dict) or not (
+        stored.get("_class") == "pandapowerNet" or "bus" in stored
+    ):
+        raise InputError("it is JSON, but not a net written by pandapower.to_json")
+    return pp.from_json_string(text, convert=True)
+
+
+def _from_excel(path: Path) -> pp.pandapowerNet:
+    import openpyxl
+
+    check_workbook(path)
+    book = openpyxl.load_workbook(path, read_only=True)
+    sheets = book.sheetnames
+    book.close()
+    for sheet in ("parameters", "bus"):
+        if sheet not in sheets:
+            raise InputError(f"it has no sheet {sheet!r}, so pandapower.to_excel did not write it")
+    return pp.from_excel(str(path))
+
+
+def _from_case(path: Path) -> pp.pandapowerNet:
+    from mofo.files.matpower import case_to_net, read_case
+
+    case = read_case(path)
+    _check_size(len(case["bus"]))
+    return case_to_net(case)
+
+
+def _check_size(buses: int) -> None:
+    if not 0 < buses <= MAX_BUSES:
+        raise InputError(f"it has {buses:,} buses; a grid must have from 1 to {MAX_BUSES:,}")
+
+
+def _check_tables(net: pp.pandapowerNet) -> None:
+    """Refuse what hand edits leave behind, and pandapower's readers let through."""
+    empty = pp.create_empty_network()
+    for name in ELEMENTS:
+        table = net[name]
+        if not isinstance(table, pd.DataFrame):
+            raise InputError(f"its {name} is not a table")
+        if table.empty:
+            continue
+        if table.index.dtype.kind not in "iu" or table.index.has_duplicates:
+            raise InputError(
+                f"table {name}: the first column must give each row its own whole number. Remove "
+                "titles, empty rows and totals"
+            )
+        for column in empty[name].columns.intersection(table.columns):
+            kind, values = empty[name][column].dtype.kind, table[column]
+            if kind in "fiu" and values.dtype == object:
+                numbers = pd.to_numeric(values, errors="coerce")
+                if (bad := values[numbers.isna() & values.notna()]).size:
+                    raise InputError(
+                        f"{name} {bad.index[0]}, column {column}: {bad.iloc[0]!r} is not a number"
+                    )
+                table[column] = numbers
+    _check_size(len(net.bus))

@@ -1,0 +1,115 @@
+"""Give flexibility to a net that has no OPF columns."""
+
+import copy
+import math
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from mofo.errors import InputError, number, positive
+
+LOAD_SHARE_WITHOUT_GENERATORS = 0.5
+
+
+def make_flexible(
+    net: pandapowerNet,
+    *,
+    curtailment: float = 1.0,
+    power_factor: float = 0.95,
+    loads: float | None = None,
+    storage: bool = False,
+    vm_pu: tuple[float, float] | None = None,
+    max_loading_percent: float | None = None,
+) -> pandapowerNet:
+    """Return a copy of `net` whose units are flexible, in pandapower's OPF columns.
+
+    A unit that is already `controllable` and has limits keeps them.
+
+    Parameters
+    ----------
+    curtailment
+        The share of its present P that each `sgen` and `gen` may give up. A `gen` that states
+        `min_p_mw` or `max_p_mw` keeps that limit.
+    power_factor
+        Each `sgen` may give or take the Q that this allows at its rated power: `sn_mva`, or `p_mw`
+        without one. With 1, Q is fixed.
+    loads
+        The share of its P that each load may shed. By default none, or half if the net has no
+        generator apart from the slack.
+    storage
+        Let each storage charge and discharge at its rated power. Its energy is not modelled.
+    vm_pu, max_loading_percent
+        A voltage band and a branch limit to replace the net's own.
+
+    Examples
+    --------
+    >>> import pandapower.networks
+    >>> net = make_flexible(pandapower.networks.simple_four_bus_system(), power_factor=0.8)
+    >>> net.sgen[["p_mw", "min_p_mw", "max_p_mw", "max_q_mvar"]]
+        p_mw  min_p_mw  max_p_mw  max_q_mvar
+    0  0.020       0.0     0.020      0.0225
+    1  0.015       0.0     0.015      0.0150
+    """
+    if not isinstance(net, pandapowerNet):
+        raise InputError(f"net must be a pandapower net, not {type(net).__name__}; see read_grid")
+    kept = 1 - number("curtailment", curtailment, 0, 1)
+    q_per_p = math.tan(math.acos(positive("power_factor", power_factor, 1)))
+    net = copy.deepcopy(net)
+    gens = net.gen[~net.gen.slack.astype(bool)]
+    if loads is None:
+        has_generators = net.sgen.in_service.any() or gens.in_service.any()
+        loads = 0.0 if has_generators else LOAD_SHARE_WITHOUT_GENERATORS
+
+    p_mw, q_range = _actual(net.sgen, "p_mw"), q_per_p * _rating(net.sgen)
+    q_mvar = _actual(net.sgen, "q_mvar")
+    q_limits = (np.minimum(-q_range, q_mvar), np.maximum(q_range, q_mvar)) if q_per_p else None
+    _offer(net.sgen, (kept * p_mw, p_mw), q_limits)
+
+    p_mw = _actual(gens, "p_mw")
+    stated = gens.reindex(columns=["min_p_mw", "max_p_mw"]).astype(float)
+    high = stated.max_p_mw.fillna(np.maximum(p_mw, kept * p_mw))
+    low = stated.min_p_mw.fillna(np.minimum(np.minimum(p_mw, kept * p_mw), high))
+    _offer(net.gen, (low, high), has_q=False)
+
+    if number("loads", loads, 0, 1):
+        p_mw = _actual(net.load, "p_mw")
+        _offer(net.load, ((1 - loads) * p_mw, p_mw))
+    if storage:
+        _offer(net.storage, (-_rating(net.storage), _rating(net.storage)))
+
+    if vm_pu is not None:
+        if not isinstance(vm_pu, tuple | list) or len(vm_pu) != 2:
+            raise InputError(f"vm_pu must be a pair such as (0.95, 1.05), not {vm_pu!r}")
+        net.bus["min_vm_pu"] = number("vm_pu[0]", vm_pu[0], 0, 2)
+        net.bus["max_vm_pu"] = number("vm_pu[1]", vm_pu[1], vm_pu[0], 2)
+    if max_loading_percent is not None:
+        for table in ("line", "trafo", "trafo3w"):
+            net[table]["max_loading_percent"] = positive("max_loading_percent", max_loading_percent)
+    return net
+
+
+def _actual(units: pd.DataFrame, column: str) -> pd.Series:
+    return units[column] * units.scaling
+
+
+def _rating(units: pd.DataFrame) -> pd.Series:
+    return units.sn_mva.astype(float).where(units.sn_mva > 0, units.p_mw.abs())
+
+
+def _offer(
+    units: pd.DataFrame,
+    p_mw: tuple[pd.Series, pd.Series],
+    q_mvar: tuple[pd.Series, pd.Series] | None = None,
+    has_q: bool = True,
+) -> None:
+    """Write limits into `units`, for the rows of `p_mw` that are not flexible yet."""
+    limits = {"min_p_mw": np.minimum(*p_mw), "max_p_mw": np.maximum(*p_mw)}
+    if has_q:
+        limits["min_q_mvar"], limits["max_q_mvar"] = q_mvar or (np.nan, np.nan)
+    present = units.reindex(columns=["controllable", *limits])
+    controllable = present.pop("controllable").isin([True])
+    new = ~(controllable & present.notna().any(axis=1)) & units.index.isin(p_mw[0].index)
+    for column, values in limits.items():
+        units[column] = present[column].astype(float).mask(new, values)
+    units["controllable"] = controllable | new

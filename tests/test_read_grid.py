@@ -1,0 +1,193 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pytest
+from scipy.io import savemat
+
+from mofo import InputError
+from mofo.files import grids
+from mofo.files.grids import read_grid
+from mofo.files.matpower import read_case
+
+CASE = Path(__file__).parent / "data" / "five_bus.m"
+
+
+def voltages(net):
+    pp.runpp(net, numba=False, calculate_voltage_angles=True, tolerance_mva=1e-10)
+    return (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).to_numpy()
+
+
+@pytest.fixture(scope="module")
+def cigre():
+    return read_grid("create_cigre_network_mv")
+
+
+@pytest.mark.parametrize("suffix, write", [(".json", pp.to_json), (".xlsx", pp.to_excel)])
+def test_pandapower_files(tmp_path, cigre, suffix, write):
+    path = tmp_path / f"grid{suffix}"
+    write(cigre, str(path))
+    assert voltages(read_grid(path)) == pytest.approx(voltages(cigre), abs=1e-9)
+
+
+def test_json_as_windows_saves_it(tmp_path, cigre):
+    path = tmp_path / "GRID.JSON"
+    path.write_text(pp.to_json(cigre), encoding="utf-16", newline="\r\n")
+    assert len(read_grid(path).bus) == 15
+
+
+def test_matpower_case_satisfies_matpowers_own_branch_model():
+    case, net = read_case(CASE), read_grid(CASE)
+    assert list(net.bus.index) == [1, 2, 3, 4, 10]
+    bus = case["bus"]
+    admittance = np.diag(bus[:, 4] + 1j * bus[:, 5]) / 100
+    for start, end, r, x, b, _, _, _, ratio, angle, on in case["branch"]:
+        ends = net.bus.index.get_indexer([start, end])
+        tap, y = (ratio or 1) * np.exp(1j * np.radians(angle)), 1 / (r + 1j * x)
+        block = [[(y + 0.5j * b) / abs(tap) ** 2, -y / tap.conjugate()], [-y / tap, y + 0.5j * b]]
+        admittance[np.ix_(ends, ends)] += on * np.array(block)
+    v = voltages(net)
+    injected = 100 * v * (admittance @ v).conj()
+    assert injected[2:] == pytest.approx([-45 - 15j, -40 - 5j, -12 - 3j], abs=1e-6)
+    assert injected[1].real == pytest.approx(20)
+    assert abs(v[:2]) == pytest.approx([1.03, 1.02])
+    assert 40 in net.trafo.sn_mva.values  # the untapped transformer keeps its rating
+
+
+@pytest.mark.parametrize("nested", [True, False])
+def test_mat_file(tmp_path, nested):
+    case = read_case(CASE)
+    savemat(tmp_path / "case.mat", {"any_name": case} if nested else case)
+    assert voltages(read_grid(tmp_path / "case.mat")) == pytest.approx(voltages(read_grid(CASE)))
+
+
+def edited(tmp_path, edit):
+    path = tmp_path / "case.m"
+    path.write_text(edit(CASE.read_text()))
+    return path
+
+
+def test_matlab_spellings(tmp_path):
+    def edit(text):
+        text = text.replace("0.9;\n\t2", "0.9; 2").replace("\t45\t15", ", 45, ... load\n 15")
+        return text + "%{\nmpc.baseMVA = 1;\n%}\nmpc.bus_name = {\n'a';\n'b';\n};\nend\n"
+
+    for name, matrix in read_case(edited(tmp_path, edit)).items():
+        assert np.array_equal(matrix, read_case(CASE)[name])
+
+
+def test_distribution_case_in_ohms_and_kilowatts(tmp_path):
+    tail = """
+[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
+    VA, BASE_KV] = idx_bus;
+Vbase = mpc.bus(1, BASE_KV) * 1e3;      %% in Volts
+Sbase = mpc.baseMVA * 1e6;              %% in VA
+mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+"""
+    case = read_case(edited(tmp_path, lambda text: text + tail))
+    assert case["branch"][0, 2:4] == pytest.approx([0.02 / 484, 0.06 / 484])
+    assert case["bus"][2, 2:4] == pytest.approx([0.045, 0.015])
+
+
+@pytest.mark.parametrize(
+    "edit, message",
+    [
+        (lambda text: text + "mpc.bus(3, 3) = 90;", "code that may change its data"),
+        (lambda text: text[:-60], "mpc.branch"),
+        (lambda text: text.replace("45\t15", "45"), "mpc.bus, row 3 has 12 values"),
+        (lambda text: text.replace("45\t15", "45\t15/3"), "mpc.bus, row 3.*15/3"),
+        (lambda text: text.replace("45\t15", "45\tNaN"), "row 3, column 4 is NaN"),
+        (lambda text: text.replace("\t4\t10", "\t4\t11"), "refers to bus 11"),
+        (lambda text: text + "mpc.dcline = [1 2 1];", "DC lines"),
+    ],
+)
+def test_bad_case(tmp_path, edit, message):
+    with pytest.raises(InputError, match=message):
+        read_grid(edited(tmp_path, edit))
+
+
+@pytest.mark.parametrize(
+    "name, content, message",
+    [
+        ("a.json", None, "no such file"),
+        ("a.json", "", "is empty"),
+        ("a.json", '{"bus": [', "damaged or cut short"),
+        ("a.json", '{"type": "FeatureCollection"}', "not a net written by pandapower"),
+        ("a.xlsx", "bus;vn_kv", "not a readable .xlsx"),
+        ("a.mat", "no matrix here" * 20, "cannot be read as a grid"),
+        ("a.p", "x", "pickle"),
+        ("a.raw", "x", "must be pandapower .json"),
+    ],
+)
+def test_bad_file(tmp_path, name, content, message):
+    if content is not None:
+        (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=message) as caught:
+        read_grid(tmp_path / name)
+    assert name in str(caught.value)
+
+
+def test_newer_format(tmp_path, cigre):
+    stored = json.loads(pp.to_json(cigre))
+    stored["_object"] |= {"version": "99.0.0", "format_version": "99.0.0"}
+    (tmp_path / "new.json").write_text(json.dumps(stored))
+    with pytest.raises(InputError, match="99.0.0 is newer"):
+        read_grid(tmp_path / "new.json")
+
+
+def test_size_limits(tmp_path, monkeypatch):
+    with open(tmp_path / "big.json", "wb") as file:
+        file.truncate(201_000_000)
+    with pytest.raises(InputError, match="201 MB; the limit is 200"):
+        read_grid(tmp_path / "big.json")
+    monkeypatch.setattr(grids, "MAX_BUSES", 4)
+    with pytest.raises(InputError, match="5 buses"):
+        read_grid(CASE)
+
+
+def test_taps_that_pandapower_would_ignore_are_reported(tmp_path, cigre):
+    net = read_grid(cigre)
+    net.trafo.loc[1, ["tap_pos", "tap_neutral", "tap_step_percent"]] = 2, 0, 1.5
+    pp.to_json(net, str(tmp_path / "taps.json"))
+    with pytest.warns(UserWarning, match=r"trafo \[1\].*ignores tap_pos"):
+        read_grid(tmp_path / "taps.json")
+
+
+def test_names():
+    with pytest.raises(InputError, match="did you mean 'case33bw'"):
+        read_grid("case33")
+    with pytest.raises(InputError, match="not a grid"):
+        read_grid("create_empty_network")
+    first, second = (read_grid("create_kerber_landnetz_kabel_1") for _ in range(2))
+    assert first.line.equals(second.line)
+
+
+def test_simbench_missing(monkeypatch):
+    monkeypatch.setitem(sys.modules, "simbench", None)
+    with pytest.raises(InputError, match="pip install simbench"):
+        read_grid("1-LV-rural1--0-sw")
+
+
+def test_simbench_taps_count_and_profiles_equal_the_packages():
+    from mofo.profiles import Profiles
+
+    simbench = pytest.importorskip("simbench")
+    with pytest.raises(InputError, match="not a SimBench code"):
+        read_grid("1-LV-rural9--0-sw")
+    net = read_grid("1-LV-rural1--2-sw")
+    tapped = abs(voltages(net)[4])
+    net.trafo.tap_pos = 0
+    assert abs(voltages(net)[4]) - tapped == pytest.approx(0.025, abs=0.003)
+
+    year = Profiles.from_simbench(net).table
+    for (table, column), theirs in simbench.get_absolute_values(net, True).items():
+        ours = year[[f"{table}.{index}.{column}" for index in theirs.columns]]
+        assert np.allclose(ours, theirs) if theirs.size else ours.empty
+    for day, intervals in [("2016-03-27", 92), ("2016-05-26", 96), ("2016-10-30", 100)]:
+        profiles = Profiles.from_simbench(net, day)
+        assert (len(profiles.table), profiles.hours) == (intervals, 0.25)
+    with pytest.raises(InputError, match="does not cover 2 day"):
+        Profiles.from_simbench(net, "2016-12-31", days=2)
