@@ -13,7 +13,7 @@ CHAPTERS := $(patsubst notebooks/%.py,%,$(wildcard notebooks/*.py))
 BUILD := "$(BIN)/python" book/_ext/build.py --jobs $(JOBS)
 PYTEST := "$(BIN)/python" -m pytest -n $(JOBS)
 
-.PHONY: help install book pdf test test-site lint bench notebook notebooks clean
+.PHONY: help install book preview pdf test test-site lint bench notebook notebooks clean
 
 help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "make %-10s %s\n", $$1, $$2}'
@@ -22,6 +22,9 @@ install: $(INSTALLED) ## create .venv with mofo and the pinned tools
 
 book: $(INSTALLED) ## run every notebook and build _build/html
 	$(BUILD) html
+
+preview: $(INSTALLED) ## the same from the stored outputs, running nothing
+	$(BUILD) preview
 
 pdf: $(INSTALLED) ## build _build/mofo.pdf (needs XeLaTeX)
 	$(BUILD) pdf

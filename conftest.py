@@ -1,6 +1,8 @@
 """What every test run shares: one thread a process, and what nbval leaves out."""
 
 import os
+import shutil
+import subprocess
 
 import pytest
 
@@ -12,7 +14,7 @@ collect_ignore_glob = ["notebooks/*.py"]
 
 # Pixels depend on the font renderer, and a slider's data holds the paths of unstable runs.
 MACHINE_DEPENDENT = {
-    r"data:image/png;base64,[A-Za-z0-9+/=]+": "PNG",
+    r'(width="\d+" )?src="data:image/png;base64,[^"]*"': "PNG",
     r'(?s)<script type="application/json".*?</script>': "JSON",
 }
 
@@ -32,3 +34,13 @@ def pytest_collectstart(collector):
 def _doctests_write_to_a_scratch_folder(request):
     if isinstance(request.node, pytest.DoctestItem):
         request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(scope="session")
+def project_files(pytestconfig):
+    """The names of the files that git tracks."""
+    root = pytestconfig.rootpath
+    if not (shutil.which("git") and (root / ".git").exists()):
+        pytest.skip("needs a git checkout")
+    listing = subprocess.check_output(["git", "ls-files", "-z"], cwd=root, text=True)
+    return [name for name in listing.split("\0") if (root / name).is_file()]

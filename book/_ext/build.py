@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import os
+import shutil
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -10,6 +13,7 @@ from pathlib import Path
 
 import jupytext
 import nbformat
+import yaml
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
@@ -57,14 +61,76 @@ def execute_all(sources: list[Path], folder: Path, jobs: int) -> None:
         list(pool.map(execute, sources, targets))
 
 
+def stage(root: Path, folder: Path) -> None:
+    """Copy the sources, so that a build never writes to a committed file."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for name in ("book", "mofo", "notebooks"):
+        shutil.copytree(root / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("_toc.yml", "CITATION.cff", "LICENSE"):
+        shutil.copy(root / name, folder)
+
+    config = yaml.safe_load((root / "_config.yml").read_text(encoding="utf-8"))
+    if address := os.environ.get("MOFO_REPOSITORY_URL") or config["repository"]["url"]:
+        config["repository"]["url"] = address.rstrip("/").removesuffix(".git")
+        config["launch_buttons"]["binderhub_url"] = "https://mybinder.org"
+        config["html"] = {"use_repository_button": True, "use_issues_button": True}
+    (folder / "_config.yml").write_text(yaml.safe_dump(config), encoding="utf-8")
+
+
+def run(*command: str | Path, cwd: Path) -> None:
+    """Run a talkative tool, and show what it said only if it fails."""
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        sys.exit(f"{done.stdout[-3000:]}\n{done.stderr}")
+
+
+def sphinx(folder: Path, builder: str) -> Path:
+    jupyter_book = Path(sys.executable).with_name("jupyter-book")
+    run(jupyter_book, "build", ".", "--builder", builder, "-W", "--keep-going", "-q", cwd=folder)
+    return folder / "_build" / builder
+
+
+def build_html(root: Path, jobs: int, stored: bool) -> Path:
+    folder, site = root / "_build/source-html", root / "_build/html"
+    stage(root, folder)
+    if not stored:
+        chapters = folder / "notebooks"
+        execute_all(sorted(chapters.glob("*.py")), chapters, jobs)
+    built = sphinx(folder, "html")
+    shutil.rmtree(site, ignore_errors=True)
+    return built.rename(site) / "index.html"
+
+
+def build_pdf(root: Path) -> Path:
+    if not (shutil.which("xelatex") and shutil.which("latexmk")):
+        sys.exit("The PDF needs xelatex and latexmk: see book/contributing.md.")
+    folder = root / "_build/source-pdf"
+    stage(root, folder)
+    latex = sphinx(folder, "latex")
+    run("latexmk", "-xelatex", "-halt-on-error", "-interaction=nonstopmode", "mofo.tex", cwd=latex)
+    log = (latex / "mofo.log").read_text(encoding="utf-8", errors="replace")
+    if missing := {line for line in log.splitlines() if line.startswith("Missing character")}:
+        sys.exit("\n".join(sorted(missing)))  # TeX would leave a silent gap in the text
+    return Path(shutil.copy(latex / "mofo.pdf", root / "_build"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("action", choices=["refresh", "html", "pdf"])
-    parser.add_argument("names", nargs="*")
+    parser.add_argument("action", choices=["refresh", "html", "preview", "pdf"])
+    parser.add_argument("names", nargs="*", help="the chapters to refresh")
     arguments = parser.parse_args()
-    folder = ROOT / "notebooks"
-    execute_all([folder / f"{name}.py" for name in arguments.names], folder, arguments.jobs)
+    if arguments.action == "refresh":
+        folder = ROOT / "notebooks"
+        sources = [folder / f"{name}.py" for name in arguments.names]
+        if missing := [source.name for source in sources if not source.is_file()]:
+            sys.exit(f"No such chapter in notebooks/: {', '.join(missing)}")
+        execute_all(sources, folder, arguments.jobs)
+    elif arguments.action == "pdf":
+        print("built", build_pdf(ROOT).relative_to(ROOT))
+    else:
+        page = build_html(ROOT, arguments.jobs, stored=arguments.action == "preview")
+        print("built", page.relative_to(ROOT))
 
 
 if __name__ == "__main__":

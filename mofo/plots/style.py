@@ -107,8 +107,9 @@ def show(fig: Figure, *, caption: str, alt: str, html: str | None = None) -> Non
 
     from IPython.display import display
 
-    png = base64.b64encode(_small_png(fig)).decode()
-    width = round(fig.get_figwidth() * _CSS_PIXELS_PER_INCH)
+    picture = _small_png(fig)
+    png = base64.b64encode(picture).decode()
+    width = Image.open(io.BytesIO(picture)).width * _CSS_PIXELS_PER_INCH // _DOTS_PER_INCH
     plt.close(fig)
     # JupyterLab gives a bare PNG no alt text, so the picture also goes out as HTML.
     image = f'<img alt="{escape(alt)}" width="{width}" src="data:image/png;base64,{png}">'

@@ -1,0 +1,44 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: Foundations
+    numbered: 1
+    chapters:
+      - file: notebooks/sensitivities
+      - file: notebooks/why_feedback
+      - file: notebooks/controller
+      - file: notebooks/stability
+  - caption: The paper
+    numbered: 1
+    chapters:
+      - file: notebooks/congestion_management
+      - file: notebooks/flexibility_dispatch
+      - file: notebooks/parameter_sweep
+      - file: notebooks/reproduction
+  - caption: Beyond the paper
+    numbered: 1
+    chapters:
+      - file: notebooks/tuning
+      - file: notebooks/algorithms
+      - file: notebooks/imperfect_world
+      - file: notebooks/when_momentum_helps
+  - caption: Your own grid
+    numbered: 1
+    chapters:
+      - file: notebooks/your_grid
+      - file: notebooks/sunny_day
+  - caption: Manual
+    chapters:
+      - file: book/papermill
+      - file: book/grids
+      - file: book/sweeps
+      - file: book/performance
+      - file: book/api
+      - file: book/contributing
+      - file: book/architecture
+  - caption: Reference
+    chapters:
+      - file: book/lecturers
+      - file: book/notation
+      - file: book/glossary
+      - file: book/bibliography

@@ -1,0 +1,60 @@
+"""The build itself, on a one-chapter book made from the skeleton in the contributing page."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+from bs4 import BeautifulSoup
+
+from book._ext.build import build_html
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.delenv("MOFO_REPOSITORY_URL", raising=False)
+    shutil.copytree(ROOT / "book", tmp_path / "book", ignore=shutil.ignore_patterns("*.md"))
+    for name in ("_config.yml", "CITATION.cff", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    for name in ("mofo", "notebooks"):
+        (tmp_path / name).mkdir()
+    manual = (ROOT / "book/contributing.md").read_text(encoding="utf-8")
+    (tmp_path / "notebooks/name.py").write_text(re.search(r"(?s)```python\n(.*?)```", manual)[1])
+    quote = re.search(r"\{glue:text\}`.*?`", manual)[0]
+    (tmp_path / "book/index.md").write_text(f"# Front\n\nThe error ends at {quote} MW.\n")
+    toc = "format: jb-book\nroot: book/index\nchapters:\n- file: notebooks/name\n"
+    (tmp_path / "_toc.yml").write_text(toc)
+    return tmp_path
+
+
+def page(root, name):
+    return BeautifulSoup((root / f"_build/html/{name}.html").read_text("utf-8"), "html.parser")
+
+
+def test_the_build_runs_the_chapters_and_invents_no_address(root):
+    build_html(root, jobs=1, stored=False)
+    assert "The error ends at 0.008 MW." in page(root, "book/index").get_text()
+    assert not page(root, "notebooks/name").select("a[href*=binder], a[href*=github]")
+    assert [path.name for path in (root / "notebooks").iterdir()] == ["name.py"]
+
+
+def test_the_launch_button_comes_on_with_the_address(root, monkeypatch):
+    monkeypatch.setenv("MOFO_REPOSITORY_URL", "https://github.com/OWNER/REPOSITORY.git")
+    build_html(root, jobs=1, stored=False)
+    link = page(root, "notebooks/name").select_one("a[href*=binder]")["href"]
+    assert link.endswith("/v2/gh/OWNER/REPOSITORY/main?urlpath=lab/tree/notebooks/name.ipynb")
+
+
+@pytest.mark.parametrize(
+    ("file", "addition", "message"),
+    [
+        ("book/index.md", "\n[gone](missing.md)\n", "missing"),
+        ("notebooks/name.py", "\n# %%\n1 / 0\n", "ZeroDivisionError"),
+    ],
+)
+def test_a_warning_or_a_failing_cell_stops_the_build(root, file, addition, message):
+    (root / file).write_text((root / file).read_text() + addition)
+    with pytest.raises(SystemExit, match=message):
+        build_html(root, jobs=1, stored=False)

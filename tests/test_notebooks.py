@@ -1,0 +1,158 @@
+"""The stored notebooks match their sources and the book's conventions. nbval reruns them."""
+
+import os
+import re
+import subprocess
+import sys
+from itertools import groupby
+from pathlib import Path
+
+import jupytext
+import nbformat
+import pytest
+import yaml
+
+ROOT = Path(__file__).parents[1]
+FOLDER = ROOT / "notebooks"
+CHAPTERS = sorted({path.stem for path in [*FOLDER.glob("*.py"), *FOLDER.glob("*.ipynb")]})
+MACHINE_PATH = re.compile(
+    r"(?<![\w.:/+~-])/(?:home|root|tmp|work|Users|var/folders)/\w|[A-Z]:\\+Users|/site-packages/\w"
+)
+
+every_chapter = pytest.mark.parametrize("name", CHAPTERS)
+
+
+def read(name):
+    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+
+
+def tags(cell):
+    return cell.metadata.get("tags", [])
+
+
+def outputs(cells):
+    return [output for cell in cells for output in cell.get("outputs", [])]
+
+
+def prose(cells):
+    text = "\n\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    return re.sub(r"(?ms)^```\w*$.*?^```$", "", text)
+
+
+def exercises(cells):
+    return re.findall(r"(?m)^### Exercise (\d+)", prose(cells))
+
+
+def test_the_table_of_contents_lists_every_page():
+    toc = yaml.safe_load((ROOT / "_toc.yml").read_text(encoding="utf-8"))
+    listed = [toc["root"], *(entry["file"] for part in toc["parts"] for entry in part["chapters"])]
+    pages = [f"book/{path.stem}" for path in ROOT.glob("book/*.md")]
+    assert sorted(listed) == sorted(pages + [f"notebooks/{name}" for name in CHAPTERS])
+
+
+@every_chapter
+def test_source_and_notebook_hold_the_same_cells(name):
+    def content(notebook):
+        return [(cell.cell_type, cell.source, tags(cell)) for cell in notebook.cells]
+
+    source = jupytext.read(FOLDER / f"{name}.py")
+    assert content(source) == content(read(name)), f"run: make notebook NAME={name}"
+
+
+@every_chapter
+def test_every_cell_ran_once_in_order_and_quietly(name):
+    notebook = read(name)
+    assert notebook.metadata.kernelspec.name == "python3"
+    # nbval compares nothing in a cell that has no execution count.
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts and counts == list(range(1, len(counts) + 1))
+    for output in outputs(notebook.cells):
+        assert output.output_type != "error" and output.get("name") != "stderr", output
+
+
+@every_chapter
+def test_no_cell_opts_out_of_nbval(name):
+    for cell in read(name).cells:
+        assert not re.search(r"#\s*(NBVAL|PYTEST_VALIDATE)_", cell.source)
+        assert not [tag for tag in tags(cell) if tag.startswith(("nbval", "raises", "skip"))]
+
+
+@every_chapter
+def test_chapter_opens_and_closes_as_the_others_do(name):
+    text = prose(read(name).cells)
+    sections = re.findall(r"(?m)^## (.+)", text)
+    assert len(re.findall(r"(?m)^# ", text)) == 1
+    assert sections[0] == "What this chapter teaches"
+    assert sections[-2:] == ["What to remember", "Exercises"]
+
+
+@every_chapter
+def test_chapter_needs_neither_myst_nor_the_books_tools(name):
+    cells = read(name).cells
+    assert not re.findall(r"(?m)\{[a-z:]+\}`|^(?:```|:::)\{", prose(cells))
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+    assert not re.findall(r"(?m)^\s*(?:from|import) (myst_nb|papermill|jupytext|tests)\b", code)
+
+
+@every_chapter
+def test_every_figure_has_alt_text_and_a_caption(name):
+    shown = [output for output in outputs(read(name).cells) if "data" in output]
+    figures = [i for i, output in enumerate(shown) if re.search("image/", " ".join(output.data))]
+    assert figures
+    for i in figures:
+        assert "mofo" in shown[i].metadata, "end the cell with plots.show"
+        alt, caption = shown[i].metadata["image/png"]["alt"], shown[i + 1].data["text/markdown"]
+        assert alt and caption and alt != caption
+
+
+@every_chapter
+def test_every_exercise_is_followed_by_a_folded_solution_with_code(name):
+    runs = groupby(read(name).cells, lambda cell: "hide-cell" in tags(cell))
+    found = []
+    for hidden, cells in ((hidden, list(cells)) for hidden, cells in runs):
+        if not hidden:
+            found += exercises(cells)
+        elif cells[0].source.startswith("**Solution**"):
+            assert any(cell.cell_type == "code" for cell in cells), f"no code after {found}"
+            assert all(cell.metadata.jupyter.source_hidden for cell in cells)
+            found.append("solution")
+    numbers = range(1, max(len(found) // 2, 1) + 1)
+    assert found == [item for number in numbers for item in (str(number), "solution")]
+
+
+def test_the_book_has_at_least_fifteen_exercises():
+    assert sum(len(exercises(read(name).cells)) for name in CHAPTERS) >= 15
+
+
+def test_no_file_holds_a_path_of_the_machine_that_wrote_it(project_files):
+    assert MACHINE_PATH.search(f"saved to {Path('/', 'home', 'someone')}")
+    found = {
+        name: match.group()
+        for name in project_files
+        if (match := MACHINE_PATH.search((ROOT / name).read_text("utf-8", errors="replace")))
+    }
+    assert not found
+
+
+def test_nbval_fails_when_the_documented_18_is_changed(tmp_path):
+    notebook = read("flexibility_dispatch")
+    index, output = next(
+        (index, output)
+        for index, cell in enumerate(notebook.cells)
+        for output in outputs([cell])
+        if "settling step: 18" in output.get("text", "")
+    )
+    output.text = output.text.replace("settling step: 18", "settling step: 17")
+    del notebook.cells[index + 1 :]
+    nbformat.write(notebook, tmp_path / "changed.ipynb")
+
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-p", "conftest", "--nbval", "--nbval-current-env", "-vv"],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == pytest.ExitCode.TESTS_FAILED, done.stdout + done.stderr
+    assert re.search(r"\b1 failed, \d+ passed", done.stdout), done.stdout
+    assert "settling step: 17" in done.stdout and "settling step: 18" in done.stdout
