@@ -111,5 +111,7 @@ def _offer(
     controllable = present.pop("controllable").isin([True])
     new = ~(controllable & present.notna().any(axis=1)) & units.index.isin(p_mw[0].index)
     for column, values in limits.items():
-        units[column] = present[column].astype(float).mask(new, values)
+        other_side = ("max" if column.startswith("min") else "min") + column[3:]
+        half_stated = controllable & present[column].isna() & present[other_side].notna()
+        units[column] = present[column].astype(float).mask(new | half_stated, values)
     units["controllable"] = controllable | new

@@ -263,4 +263,4 @@ def _split(cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     for position in counters:  # row numbers beside the times carry nothing, if they only count
         to_index(others.iloc[:, [position]], None, None)
     values = cells.loc[:, [bool(each) for each in found]].set_axis(labels, axis="columns")
-    return values, others.iloc[:, times]
+    return values, others.iloc[:, times or counters[-1:]]

@@ -15,25 +15,15 @@ from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
+from pandapower.io_utils import from_dict_of_dfs
 
-from mofo.errors import InputError
+from mofo.errors import InputError, positive
+from mofo.files.elements import REQUIRED, check_table, table_in_sheet
 from mofo.files.opening import check_workbook, read_text
 
 MAX_BUSES = 50_000
 SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
 FORMATS = "pandapower .json or .xlsx, or MATPOWER .m or .mat"
-ELEMENTS = (
-    "bus",
-    "line",
-    "trafo",
-    "trafo3w",
-    "switch",
-    "load",
-    "sgen",
-    "storage",
-    "gen",
-    "ext_grid",
-)
 
 
 def read_grid(source: str | os.PathLike[str] | pp.pandapowerNet) -> pp.pandapowerNet:
@@ -177,16 +167,22 @@ def _from_json(path: Path) -> pp.pandapowerNet:
 
 
 def _from_excel(path: Path) -> pp.pandapowerNet:
-    import openpyxl
-
     check_workbook(path)
-    book = openpyxl.load_workbook(path, read_only=True)
-    sheets = book.sheetnames
-    book.close()
-    for sheet in ("parameters", "bus"):
-        if sheet not in sheets:
-            raise InputError(f"it has no sheet {sheet!r}, so pandapower.to_excel did not write it")
-    return pp.from_excel(str(path))
+    with pd.ExcelFile(path, engine="openpyxl") as book:
+        for name in ("parameters", "dtypes", "bus"):
+            if name not in book.sheet_names:
+                raise InputError(f"it has no sheet {name!r}, which pandapower.to_excel writes")
+        tables = {}
+        for name in book.sheet_names:
+            if name in REQUIRED:
+                # "n/a" in a limit's column is a mistake to report, not an absent limit.
+                cells = book.parse(name, header=None, keep_default_na=False, na_values=[""])
+                tables[name] = table_in_sheet(name, cells)
+            else:
+                tables[name] = book.parse(name, index_col=0)
+    net = from_dict_of_dfs(tables)
+    pp.convert_format(net)
+    return net
 
 
 def _from_case(path: Path) -> pp.pandapowerNet:
@@ -203,26 +199,8 @@ def _check_size(buses: int) -> None:
 
 
 def _check_tables(net: pp.pandapowerNet) -> None:
-    """Refuse what hand edits leave behind, and pandapower's readers let through."""
-    empty = pp.create_empty_network()
-    for name in ELEMENTS:
-        table = net[name]
-        if not isinstance(table, pd.DataFrame):
-            raise InputError(f"its {name} is not a table")
-        if table.empty:
-            continue
-        if table.index.dtype.kind not in "iu" or table.index.has_duplicates:
-            raise InputError(
-                f"table {name}: the first column must give each row its own whole number. Remove "
-                "titles, empty rows and totals"
-            )
-        for column in empty[name].columns.intersection(table.columns):
-            kind, values = empty[name][column].dtype.kind, table[column]
-            if kind in "fiu" and values.dtype == object:
-                numbers = pd.to_numeric(values, errors="coerce")
-                if (bad := values[numbers.isna() & values.notna()]).size:
-                    raise InputError(
-                        f"{name} {bad.index[0]}, column {column}: {bad.iloc[0]!r} is not a number"
-                    )
-                table[column] = numbers
+    for name in ("f_hz", "sn_mva"):
+        positive(name, net[name])
+    for name in REQUIRED:
+        check_table(name, net[name])
     _check_size(len(net.bus))

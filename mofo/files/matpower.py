@@ -123,4 +123,5 @@ def case_to_net(case: Case) -> pandapowerNet:
         # At exactly 1 the branch would become an impedance, which has no rating.
         row[TAP] = np.nextafter(1, 2) if ratio == 1 else ratio
     gen = case["gen"][np.argsort(case["gen"][:, GEN_STATUS] <= 0, kind="stable")]
+    gen[np.isinf(gen)] = np.nan  # pandapower's spelling of no limit
     return from_ppc({"baseMVA": base_mva, "bus": bus, "gen": gen, "branch": branch})

@@ -85,7 +85,7 @@ def _find_header(rows: Rows, heading: re.Pattern[str]) -> tuple[tuple[int, int],
     for number, row in enumerate(islice(rows, HEADER_WITHIN)):
         cells = [_tidy(cell) for cell in row]
         matches = sum(isinstance(cell, str) and bool(heading.fullmatch(cell)) for cell in cells)
-        score = (matches, sum(cell is not None for cell in cells))
+        score = (matches, len(cells))
         if matches and score > best:
             best, position = score, number
     return best, position

@@ -84,8 +84,9 @@ def draw_grid(
     def points(places: Any, scale: float, **style: Any) -> PathCollection | None:
         if not len(places):
             return None
-        style = {"edgecolors": "black", "linewidths": width * 0.6, "zorder": 3} | style
-        return ax.scatter(*np.asarray(places).T, s=max(size, 12) * scale, **style)
+        style = {"edgecolors": "black", "linewidths": width * 0.6, "zorder": 3, **style}
+        x, y = np.asarray(places).T
+        return ax.scatter(x, y, s=max(size, 12) * scale, **style)
 
     lines(branches.live, colors=COLOURS["grey"], linewidths=width)
     lines(~branches.live, colors=COLOURS["grey"], linewidths=width, linestyles=":")

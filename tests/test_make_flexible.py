@@ -1,0 +1,51 @@
+import numpy as np
+import pandapower as pp
+import pytest
+
+from mofo import InputError
+from mofo.flexibility import make_flexible
+
+LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
+
+
+@pytest.fixture
+def net():
+    net = pp.create_empty_network(add_stdtypes=False)
+    bus = pp.create_bus(net, 20)
+    pp.create_sgen(net, bus, p_mw=2, scaling=0.5, index=4)
+    pp.create_sgen(net, bus, p_mw=2, controllable=True, min_p_mw=1.5, max_p_mw=3, index=1)
+    pp.create_load(net, bus, p_mw=4, q_mvar=1, scaling=0.5)
+    pp.create_storage(net, bus, p_mw=0.1, max_e_mwh=1, sn_mva=0.3)
+    pp.create_gen(net, bus, p_mw=5, slack=True)
+    pp.create_gen(net, bus, p_mw=5, max_p_mw=8)
+    return net
+
+
+def test_limits_bound_actual_power(net):
+    before = pp.to_json(net)
+    new = make_flexible(net, curtailment=0.4, power_factor=0.8, loads=0.25, storage=True)
+    assert pp.to_json(net) == before
+    np.testing.assert_allclose(new.sgen[LIMITS], [[0.6, 1, -1.5, 1.5], [1.5, 3, np.nan, np.nan]])
+    np.testing.assert_allclose(new.load[LIMITS], [[1.5, 2, np.nan, np.nan]])
+    np.testing.assert_allclose(new.storage[LIMITS[:2]], [[-0.3, 0.3]])
+    assert new.gen.controllable[1] and new.gen.loc[0, LIMITS[:2]].isna().all()
+    assert list(new.gen.loc[1, LIMITS[:2]]) == [3, 8]
+
+
+def test_loads_are_flexible_by_default_only_without_generators(net):
+    assert "min_p_mw" not in make_flexible(net).load
+    net.sgen.in_service = net.gen.loc[1, "in_service"] = False
+    assert make_flexible(net).load.min_p_mw[0] == 1
+
+
+def test_grid_limits(net):
+    assert make_flexible(net, vm_pu=(0.9, 1.03)).bus.max_vm_pu[0] == 1.03
+
+
+@pytest.mark.parametrize(
+    "name, value",
+    [("curtailment", 40), ("power_factor", 0), ("loads", np.nan), ("vm_pu", (1.1, 0.9))],
+)
+def test_bad_arguments(net, name, value):
+    with pytest.raises(InputError, match=name):
+        make_flexible(net, **{name: value})
