@@ -1,0 +1,65 @@
+"""The grids of the case studies, and the means to make their units flexible."""
+
+import json
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from mofo.grid.net import Net, copy_of
+
+WIND = 8  # the sgen at bus 7
+FEEDER = range(3, 12)  # the buses of the first feeder that have loads
+
+
+def cigre_mv() -> Net:
+    """Return the CIGRE MV benchmark with PV and wind, and a band of ±5 %."""
+    return copy_of(_cigre_mv())
+
+
+def simbench_lv() -> Net:
+    """Return SimBench's 1-LV-rural1--0-sw, from the extract that ships with mofo."""
+    return copy_of(_simbench_lv())
+
+
+@cache
+def _cigre_mv() -> Net:
+    from pandapower.networks import create_cigre_network_mv
+
+    net = create_cigre_network_mv(with_der="pv_wind")
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
+    return net
+
+
+@cache
+def _simbench_lv() -> Net:
+    # The extract holds arguments of pandapower's create functions, which outlive its file format.
+    file = resources.files("mofo.cases") / "data" / "1-LV-rural1--0-sw.json"
+    tables = json.loads(file.read_text(encoding="utf-8"))["tables"]
+    net = pp.create_empty_network(name="SimBench 1-LV-rural1--0-sw")
+    pp.create_buses(net, len(tables["bus"]["index"]), **tables["bus"])
+    pp.create_lines_from_parameters(net, **tables["line"])
+    pp.create_transformer_from_parameters(net, **tables["trafo"])
+    pp.create_switches(net, **tables["switch"])
+    pp.create_ext_grid(net, **tables["ext_grid"])
+    pp.create_loads(net, **tables["load"])
+    pp.create_sgens(net, **tables["sgen"])
+    return net
+
+
+def allow(table: pd.DataFrame, rows: Any, quantity: str, low: Any, high: Any) -> None:
+    """Let one quantity of some units move between `low` and `high`."""
+    table["controllable"] = table.index.isin(table.loc[rows].index) | table.get(
+        "controllable", False
+    )
+    table.loc[rows, f"min_{quantity}"], table.loc[rows, f"max_{quantity}"] = low, high
+
+
+def run_generators(net: Net, rows: Any, output: float, q_range: float) -> None:
+    """Set all generators to `output` of their rating, and let `rows` use all of it, and Q."""
+    rating = net.sgen.p_mw.copy()
+    net.sgen["p_mw"] = output * rating
+    allow(net.sgen, rows, "p_mw", 0.0, rating)
+    allow(net.sgen, rows, "q_mvar", -q_range * rating, q_range * rating)

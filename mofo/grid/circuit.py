@@ -1,0 +1,202 @@
+"""The AC power-flow equations of a net, on pandapower's own admittance matrix, and their slopes.
+
+A node is a bus as the power flow sees it: closed bus-bus switches fuse buses, open line switches
+add nodes, and dead buses have none. Powers are in per unit here, and x is the vector of ports.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.pypower import idx_brch, idx_bus
+from scipy import sparse
+
+from mofo.arrays import Array
+from mofo.grid.net import Net
+from mofo.grid.outputs import SIDES, Outputs
+from mofo.grid.units import DRAW, TABLES
+from mofo.sensitivity import Sensitivity, SparseLU, SparseSensitivity, dense
+
+FEW_NODES = 60  # up to here dense matrices are quicker
+SMALL_SENSITIVITY = 100_000  # entries; up to here H is formed in full
+
+
+class Circuit:
+    def __init__(self, net: Net, ports: pd.DataFrame, outputs: Outputs) -> None:
+        """Take the matrices from a `net` that was just solved with its ports at `ports.start`."""
+        case = net._ppc["internal"]
+        self.start, self.base_mva = np.array(case["V"]), float(case["baseMVA"])
+        self.nodes, self.outputs = len(self.start), outputs
+        self.slack, self.pv, self.pq = (np.array(case[kind], int) for kind in ("ref", "pv", "pq"))
+        self.free = np.concatenate((self.pv, self.pq))
+        self.admittance = self._stored(case["Ybus"])
+        every = sparse.eye_array(self.nodes, format="csr")
+        unknowns = sparse.block_diag((every[:, self.free], every[:, self.pq]), format="csr")
+        self._angles = self._stored(unknowns[: self.nodes])
+        self._magnitudes = self._stored(unknowns[self.nodes :])
+
+        bus_node = self._node_of(net, outputs.buses)
+        self._dead, self._bus_node = np.flatnonzero(bus_node < 0), bus_node.clip(0)
+        self._place_ports(net, ports)
+        self._place_meters(net, ports)
+
+    def _stored(self, matrix: Any) -> Any:
+        return matrix.toarray() if self.nodes <= FEW_NODES else sparse.csr_array(matrix)
+
+    def _node_of(self, net: Net, buses: Any) -> Array:
+        node = net._pd2ppc_lookups["bus"][np.asarray(buses, dtype=int)]
+        return np.where(node < self.nodes, node, -1)
+
+    def _place_ports(self, net: Net, ports: pd.DataFrame) -> None:
+        """Set the injections to `fixed + placing @ x`; likewise their voltage-dependent part."""
+        case, start = net._ppc["internal"], ports.start.to_numpy()
+        node, tables = np.full(len(ports), -1), ports.table.to_numpy()
+        for table in TABLES:
+            units = net[table].loc[ports.element[tables == table]]
+            node[tables == table] = np.where(units.in_service, self._node_of(net, units.bus), -1)
+        unit = np.where(ports.quantity == "p_mw", 1, 1j) / self.base_mva
+        entry = -ports.table.map(DRAW).to_numpy() * unit * (node >= 0)
+        at, shape = (node.clip(0), np.arange(len(ports))), (self.nodes, len(ports))
+        self._placing = self._stored(sparse.csr_array((entry, at), shape))
+        self._fixed = case["Sbus"] - self._placing @ start
+
+        # pandapower lets all but the gens at a node share the voltage dependence of its loads.
+        bus = case["bus"].real
+        self._current_share = bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q]
+        self._impedance_share = bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q]
+        self.voltage_dependent = bool(self._current_share.any() or self._impedance_share.any())
+        self._placing_loads = self._stored(sparse.csr_array((entry * (tables != "gen"), at), shape))
+        demand = (bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / self.base_mva
+        self._fixed_loads = -demand - self._placing_loads @ start
+
+    def _place_meters(self, net: Net, ports: pd.DataFrame) -> None:
+        """Give each interface and branch end a node, and a row that turns V into its current."""
+        case, outputs = net._ppc["internal"], self.outputs
+        in_use, branches = case["branch_is"], len(case["branch"])
+        branch, far_end = [np.zeros(0, int)], [np.zeros(0, bool)]
+        for table, sides in SIDES.items():
+            if count := len(net[table]):
+                first = net._pd2ppc_lookups["branch"][table][0]
+                windings = np.arange(3) * count if table == "trafo3w" else np.zeros(2, int)
+                branch.append((first + np.arange(count)[:, None] + windings).ravel())
+                far_end.append(np.tile(np.arange(len(sides)) > 0, count))
+        number = np.concatenate(branch)
+        row = (np.cumsum(in_use)[number] - 1).clip(0) + branches * np.concatenate(far_end)
+        end_node = case["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int).T.ravel()
+        both_ends = sparse.csr_array(sparse.vstack((case["Yf"], case["Yt"])))
+        currents = _scaled(in_use[number] * self.base_mva, both_ends[row])
+
+        meters = self._node_of(net, [interface.bus for interface in outputs.interfaces]).clip(0)
+        rows, direct = [], np.zeros((len(meters), len(ports)), complex)
+        for at, (interface, node) in enumerate(zip(outputs.interfaces, meters, strict=True)):
+            if interface.ext_grid is None:
+                ends = currents[outputs.ends.get_indexer(list(interface.ends))]
+                rows.append(sparse.csr_array(np.ones((1, ends.shape[0]))) @ ends)
+            else:  # an ext_grid also supplies the units on its own bus
+                rows.append(sparse.csr_array(case["Ybus"])[[node]] * self.base_mva)
+                direct[at] = -sparse.csr_array(self._placing)[[node]].toarray() * self.base_mva
+        self._meter_node = np.concatenate((meters, end_node[row]))
+        self._meters = self._stored(
+            sparse.vstack([*rows, _scaled(outputs.loading_per_mva, currents)])
+        )
+        self._interface_node = meters
+        self._direct = np.stack((direct.real, direct.imag), axis=1).reshape(-1, len(ports))
+        self._offset = None
+        if any(interface.ext_grid is not None for interface in outputs.interfaces):
+            unexplained = outputs.read(net) - self.measure(self.start, ports.start.to_numpy())
+            self._offset = unexplained[: 2 * len(meters)] - self._direct @ ports.start.to_numpy()
+
+    def injections(self, x: Array, voltage: Array | None = None) -> Array:
+        """Return the complex power fed in at each node; at 1 pu if no voltage is given."""
+        power = self._fixed + self._placing @ x
+        if voltage is not None and self.voltage_dependent:
+            power += _each_part(self._fixed_loads + self._placing_loads @ x, self._swell(voltage))
+        return power
+
+    def _swell(self, voltage: Array) -> Array:
+        vm = abs(voltage)
+        return self._current_share * (vm - 1) + self._impedance_share * (vm**2 - 1)
+
+    def mismatch(self, voltage: Array, x: Array) -> Array:
+        """Return what is left of the power-flow equations."""
+        miss = voltage * (self.admittance @ voltage).conj() - self.injections(x, voltage)
+        return np.concatenate((miss.real[self.free], miss.imag[self.pq]))
+
+    def measure(self, voltage: Array, x: Array) -> Array:
+        """Return y for these node voltages."""
+        vm, count = abs(voltage), len(self._interface_node)
+        flows = (voltage / vm)[self._meter_node] * (self._meters @ voltage).conj()
+        exchanged = (flows[:count] * vm[self._interface_node]).view(float)
+        if self._offset is not None:
+            exchanged += self._offset + self._direct @ x
+        buses = vm[self._bus_node]
+        if len(self._dead):
+            buses[self._dead] = np.nan
+        return np.concatenate((exchanged, buses, flows[count:].view(float)))
+
+    def _turning(self, voltage: Array) -> Any:
+        """Return ∂V by the unknowns: the angles of the free nodes, then the PQ magnitudes."""
+        phase = voltage / abs(voltage)
+        return _scaled(1j * voltage, self._angles) + _scaled(phase, self._magnitudes)
+
+    def jacobian(self, voltage: Array, x: Array) -> SparseLU:
+        """Return the factorised derivative of `mismatch` by the unknowns."""
+        turning = self._turning(voltage)
+        slope = _scaled((self.admittance @ voltage).conj(), turning)
+        slope += _scaled(voltage, (self.admittance @ turning).conj())
+        if self.voltage_dependent:
+            rate = self._current_share + 2 * self._impedance_share * abs(voltage)
+            loads = self._fixed_loads + self._placing_loads @ x
+            slope -= _scaled(_each_part(loads, rate), self._magnitudes)
+        return SparseLU(_stack([slope.real[self.free], slope.imag[self.pq]]))
+
+    def sensitivity(self, voltage: Array, x: Array, inputs: int) -> Sensitivity:
+        """Return ∂y by the first `inputs` ports, by the implicit function theorem."""
+        active, reactive = self._placing.real, self._placing.imag
+        if self.voltage_dependent:
+            swell = self._swell(voltage)
+            active = active + _scaled(swell.real, self._placing_loads.real)
+            reactive = reactive + _scaled(swell.imag, self._placing_loads.imag)
+        b = _stack([active[self.free], reactive[self.pq]])[:, :inputs]
+
+        # An interface reads V conj(I), and a branch end the same over |V|.
+        count, node = len(self._interface_node), self._meter_node
+        turning, current = self._turning(voltage), (self._meters @ voltage).conj()
+        is_end = np.arange(len(node)) >= count
+        vm = np.where(is_end, abs(voltage[node]), 1.0)
+        slope = _scaled(current / vm, turning[node])
+        slope += _scaled(voltage[node] / vm, (self._meters @ turning).conj())
+        slope -= _scaled(is_end * voltage[node] * current / vm**2, self._magnitudes[node])
+        live = np.ones(len(self._bus_node))
+        live[self._dead] = 0
+        c = _stack([slope.real, slope.imag, _scaled(live, self._magnitudes[self._bus_node])])
+        pairs = np.arange(2 * len(node)).reshape(2, -1).T.ravel()
+        buses = 2 * len(node) + np.arange(len(live))
+        c = c[np.concatenate((pairs[: 2 * count], buses, pairs[2 * count :]))]
+
+        jacobian = self.jacobian(voltage, x)
+        if isinstance(c, np.ndarray):
+            full = np.ascontiguousarray(c @ jacobian.solve(b))
+            full[: 2 * count] += self._direct[:, :inputs]
+            return full
+        d = sparse.csr_array(self._direct[:, :inputs])
+        d.resize((self.outputs.size, inputs))
+        factors = SparseSensitivity(c, jacobian, b, d)
+        return dense(factors) if self.outputs.size * inputs <= SMALL_SENSITIVITY else factors
+
+
+def _scaled(factors: Array, matrix: Any) -> Any:
+    """Multiply each row of a dense or sparse matrix by its factor."""
+    if isinstance(matrix, np.ndarray):
+        return factors[:, None] * matrix
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
+
+
+def _stack(parts: list[Any]) -> Any:
+    return np.vstack(parts) if isinstance(parts[0], np.ndarray) else sparse.vstack(parts, "csr")
+
+
+def _each_part(power: Array, factor: Array) -> Array:
+    """Scale P by the real part of `factor`, and Q by the imaginary part."""
+    return power.real * factor.real + 1j * power.imag * factor.imag

@@ -1,0 +1,86 @@
+"""Quick power flows that start from the last solution, as a closed loop allows."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mofo.arrays import Array
+from mofo.errors import StepFailed
+from mofo.grid.circuit import Circuit
+from mofo.sensitivity import SparseLU
+
+TOLERANCE_PU = 1e-9  # on the last change of the voltages
+DENSE_IMPEDANCE = 200  # nodes
+
+
+class FixedPoint:
+    """The iteration V ← V₀ + Z conj(S / V). It needs no Jacobian, but knows no PV nodes."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        # A slack's row becomes the identity, and its current is ignored: it keeps its voltage.
+        self._free = np.ones(circuit.nodes)
+        self._free[circuit.slack] = 0
+        rows = sparse.diags_array(self._free) @ sparse.csr_array(circuit.admittance)
+        self._factors = SparseLU(rows + sparse.diags_array(1 - self._free))
+        self._no_load = self._factors.solve(circuit.start * (1 - self._free))
+        self._impedance: Any = None
+        if circuit.nodes <= DENSE_IMPEDANCE:
+            self._impedance = np.ascontiguousarray(self._factors.solve(np.diag(self._free + 0j)))
+
+    def _sparse_drop(self, current: Array) -> Array:
+        return self._factors.solve(current * self._free)
+
+    def solve(self, x: Array, voltage: Array) -> Array | None:
+        """Return the node voltages, or None if the iteration does not contract quickly."""
+        circuit, no_load = self._circuit, self._no_load
+        drop = self._sparse_drop if self._impedance is None else self._impedance.dot
+        power, last = circuit.injections(x), np.inf
+        while True:
+            if circuit.voltage_dependent:
+                power = circuit.injections(x, voltage)
+            previous, voltage = voltage, no_load + drop((power / voltage).conj())
+            change = (voltage - previous).view(float)
+            squared = change.dot(change)
+            if squared < TOLERANCE_PU**2:
+                return voltage
+            if not squared < 0.5 * last:
+                return None
+            last = squared
+
+
+class Newton:
+    """Newton's method, which keeps a factorised Jacobian for as long as that converges fast."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        self._jacobian: SparseLU | None = None
+
+    def solve(self, x: Array, voltage: Array) -> Array:
+        """Return the node voltages."""
+        with np.errstate(all="ignore"):  # divergence shows in the result
+            for thrifty in (True, False):
+                if (solution := self._iterate(x, voltage, thrifty)) is not None:
+                    return solution
+        raise StepFailed("the power flow did not converge")
+
+    def _iterate(self, x: Array, voltage: Array, thrifty: bool) -> Array | None:
+        circuit, last = self._circuit, np.inf
+        angle, vm = np.angle(voltage), abs(voltage)
+        for _ in range(40):
+            if self._jacobian is None or not thrifty:
+                self._jacobian = circuit.jacobian(voltage, x)
+            step = self._jacobian.solve(circuit.mismatch(voltage, x))
+            angle[circuit.free] -= step[: len(circuit.free)]
+            vm[circuit.pq] -= step[len(circuit.free) :]
+            voltage, size = vm * np.exp(1j * angle), abs(step).max()
+            if size < TOLERANCE_PU / 10:
+                return voltage
+            if not vm.min() > 0:
+                break
+            if size > 0.25 * last:
+                self._jacobian = None
+            last = size
+        self._jacobian = None
+        return None

@@ -1,0 +1,116 @@
+"""The units of a net: which are flexible, their limits, and writing their power back."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from mofo.arrays import Array
+from mofo.errors import InputError
+from mofo.grid.net import Net, column, refuse
+
+QUANTITIES = ("p_mw", "q_mvar")
+# What one more MW of a unit adds to the power drawn from the grid, in pandapower's signs.
+DRAW = {"sgen": -1.0, "gen": -1.0, "load": 1.0, "storage": 1.0, "request": 1.0}
+TABLES = ("sgen", "gen", "load", "storage")
+INVERTERS = ("sgen", "storage")
+
+
+def powers(net: Net, live_buses: Collection[int], inverters: bool) -> pd.DataFrame:
+    """List every P and Q that a unit sets, P first, with its limits and whether it is flexible.
+
+    A power is the column's value times `scaling`. With `inverters`, the P and the Q of a flexible
+    inverter both count as flexible, since its apparent power ties them together.
+    """
+    parts: dict[str, list[pd.DataFrame]] = {quantity: [] for quantity in QUANTITIES}
+    for table in TABLES:
+        rows = net[table]
+        live = rows.in_service.to_numpy(dtype=bool) & rows.bus.isin(live_buses).to_numpy()
+        controllable = live & (column(net, table, "controllable", 0) > 0)
+        controllable &= column(net, table, "slack", 0) == 0
+        quantities = QUANTITIES[:1] if table == "gen" else QUANTITIES
+        limits = {quantity: _limits(net, table, quantity, controllable) for quantity in quantities}
+        if table != "gen":  # pandapower marks a gen controllable by default
+            bare = controllable & ~np.any([limit["given"] for limit in limits.values()], axis=0)
+            refuse(
+                net,
+                table,
+                bare,
+                "is controllable,",
+                "but has no min_p_mw and max_p_mw, or Q limits",
+            )
+        rating = column(net, table, "sn_mva") if table in INVERTERS else np.full(len(rows), np.nan)
+        moves = np.any([limit["flexible"] for limit in limits.values()], axis=0)
+        for quantity, limit in limits.items():
+            del limit["given"]
+            limit["flexible"] |= inverters & moves & np.isfinite(rating)
+            where = {"table": table, "element": rows.index, "quantity": quantity}
+            more = {"bus": rows.bus.to_numpy(dtype=int), "sn_mva": rating, "live": live}
+            parts[quantity].append(pd.DataFrame(where | limit | more))
+    filled = [part for quantity in QUANTITIES for part in parts[quantity] if len(part)]
+    return pd.concat(filled or parts["p_mw"][:1], ignore_index=True)
+
+
+def _limits(net: Net, table: str, quantity: str, controllable: Array) -> dict[str, Array]:
+    start = column(net, table, quantity) * column(net, table, "scaling")
+    low_name, high_name = f"min_{quantity}", f"max_{quantity}"
+    low, high = column(net, table, low_name), column(net, table, high_name)
+    for name, own, other in ((low_name, low, high), (high_name, high, low)):
+        alone = controllable & np.isnan(own) & ~np.isnan(other)
+        refuse(net, table, alone, name, "is NaN or missing; give both limits, or neither")
+    refuse(net, table, controllable & (low > high), low_name, f"is above {high_name}")
+    refuse(net, table, controllable & (low == high) & np.isinf(low), low_name, "is infinite")
+    given = controllable & ~np.isnan(low)
+    flexible = given & ((low != start) | (high != start))
+    low, high = np.where(flexible, low, start), np.where(flexible, high, start)
+    return {"start": start, "min": low, "max": high, "flexible": flexible, "given": given}
+
+
+def polygon(inputs: pd.DataFrame, sides: int) -> tuple[sparse.csr_array | None, Array]:
+    """Return rows and bounds that keep each inverter inside a polygon inscribed in its circle.
+
+    Corners lie on the P and Q axes. Midway between two, a share 1 − cos(π / sides) of the rating
+    is given up.
+    """
+    rated = inputs.assign(at=np.arange(len(inputs)))[np.isfinite(inputs.sn_mva.to_numpy())]
+    p, q = (rated[rated.quantity == quantity] for quantity in QUANTITIES)
+    if p.empty:
+        return None, np.zeros(0)
+    angle = (2 * np.arange(sides) + 1) * np.pi / sides
+    reach = p.sn_mva.to_numpy() * np.cos(np.pi / sides)
+    least = [np.abs(np.clip(0, part["min"].to_numpy(), part["max"].to_numpy())) for part in (p, q)]
+    needed = (np.outer(least[0], np.cos(angle)) + np.outer(least[1], np.sin(angle))).max(axis=1)
+    for row in p[needed > reach + 1e-12].itertuples():
+        raise InputError(f"{row.table} {row.element}: sn_mva is too small for its P and Q limits")
+    picks = [sparse.eye_array(len(inputs), format="csr")[part["at"].to_numpy()] for part in (p, q)]
+    rows = sparse.kron(picks[0], np.cos(angle)[:, None]) + sparse.kron(
+        picks[1], np.sin(angle)[:, None]
+    )
+    return sparse.csr_array(rows), np.repeat(reach, sides)
+
+
+class Writer:
+    """Writes a vector of powers into a net. `ports` has the table, element and quantity of each."""
+
+    def __init__(self, net: Net, ports: pd.DataFrame) -> None:
+        self._places = []
+        for (table, quantity), at in ports.groupby(["table", "quantity"]).indices.items():
+            if table in TABLES:
+                rows = net[table].index.get_indexer(ports.element.iloc[at])
+                self._places.append((table, quantity, rows, at))
+
+    def __call__(self, net: Net, values: Array) -> None:
+        for table, _, rows, _ in self._places:
+            # Fold `scaling` into both columns first, so that the other one keeps its power.
+            scaling = net[table].scaling.to_numpy(dtype=float, copy=True)
+            if (scaling[rows] != 1).any():
+                factor = np.ones(len(scaling))
+                factor[rows], scaling[rows] = scaling[rows], 1.0
+                net[table]["scaling"] = scaling
+                for quantity in net[table].columns.intersection(QUANTITIES):
+                    net[table][quantity] = net[table][quantity] * factor
+        for table, quantity, rows, at in self._places:
+            written = net[table][quantity].to_numpy(dtype=float, copy=True)
+            written[rows] = values[at]
+            net[table][quantity] = written

@@ -1,0 +1,123 @@
+"""The projection: the set points within all limits that are nearest to the wanted ones."""
+
+import numpy as np
+
+from mofo.arrays import Array
+from mofo.errors import InputError, StepFailed, one_of
+from mofo.limits import Limits
+from mofo.metric import Metric
+from mofo.projection.problem import Problem
+from mofo.projection.reference import CvxpySolver
+from mofo.projection.whole import WholeSolver
+from mofo.projection.working_set import WorkingSetSolver
+from mofo.sensitivity import Sensitivity, dense
+
+SOLVERS = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp": WholeSolver}
+
+# When grid limits must give way, a violation of 1e-4 costs as much as a move across the whole
+# range of every unit. So the least violation comes first, and the least move breaks the tie.
+PENALTY = 1e8
+
+
+class Projection:
+    """Solves one controller's QPs. What it keeps between steps affects speed only."""
+
+    def __init__(self, metric: Metric, limits: Limits, solver: str) -> None:
+        self.metric = metric
+        self._solver = SOLVERS[one_of("solver", solver, SOLVERS)](metric, limits)
+        self._may_clip = solver == "fast" and metric.rank == 0
+        ranges = np.nan_to_num(limits.u_max - limits.u_min, posinf=1.0)
+        weights = metric.diagonal + (metric.factor**2).sum(axis=0)
+        self._softness = 1 / (PENALTY * (float(weights @ ranges**2) or 1.0))
+        self._was_feasible, self._was_binding = True, False
+
+    def __call__(
+        self, wanted: Array, u: Array, y: Array, sensitivity: Sensitivity, limits: Limits
+    ) -> tuple[Array, Array, bool]:
+        """Return the set points, the outputs that they should bring, and if all limits hold."""
+        if self._may_clip and not self._was_binding:
+            # With a diagonal G, clipping is exact whenever it breaks no other limit.
+            clipped = limits.clip(wanted)
+            expected = y + sensitivity @ (clipped - u)
+            if not limits.broken_by(clipped, expected):
+                return clipped, expected, True
+
+        problem = Problem(wanted, u, y, sensitivity, limits)
+        move, self._was_feasible = self._solve(problem)
+        chosen = limits.clip(u + move)  # a solver may overshoot a bound by its tolerance
+        self._was_binding = self._may_clip and bool(
+            np.count_nonzero(abs(chosen - limits.clip(wanted)) > 1e-12)
+        )
+        return chosen, y + problem.output_change(move), self._was_feasible
+
+    def _solve(self, problem: Problem) -> tuple[Array, bool]:
+        if self._was_feasible and (move := self._solver.solve(problem, 0.0)) is not None:
+            return move, True
+        gentlest = self._solver.solve(problem, self._softness)
+        if gentlest is None:
+            raise StepFailed("no QP solver found set points within the unit limits")
+        # Infeasible steps come in spells. Only when one seems over is the strict QP worth a try.
+        if not self._was_feasible and np.nanmax(problem.excess(gentlest), initial=0.0) < 1e-3:
+            if (move := self._solver.solve(problem, 0.0)) is not None:
+                return move, True
+        return gentlest, False
+
+
+class Situation:
+    """What an algorithm is handed in each step.
+
+    Attributes
+    ----------
+    u, y
+        The inputs and the measured outputs.
+    gradient
+        The total gradient of the cost by the inputs.
+    sensitivity, limits, metric
+        H, the `Limits`, and G as a `Metric`.
+    """
+
+    __slots__ = (
+        "_chosen", "_expected", "_projection",
+        "feasible", "gradient", "limits", "metric", "sensitivity", "u", "y",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        u: Array,
+        y: Array,
+        gradient: Array,
+        sensitivity: Sensitivity,
+        limits: Limits,
+        projection: Projection,
+    ) -> None:
+        self.u, self.y, self.gradient = u, y, gradient
+        self.sensitivity, self.limits, self.metric = sensitivity, limits, projection.metric
+        self._projection, self.feasible = projection, True
+        self._chosen: Array | None = None
+
+    def project(self, wanted: Array) -> Array:
+        """Return the point within unit and grid limits nearest to `wanted`, in the norm of G."""
+        chosen, self._expected, self.feasible = self._projection(
+            wanted, self.u, self.y, self.sensitivity, self.limits
+        )
+        self._chosen = chosen
+        return chosen
+
+    def constraints(self) -> tuple[Array, Array]:
+        """Return `rows` and `room`: the limits other than bounds, as ``rows @ move <= room``.
+
+        A negative room is a violation now. Room is infinite where there is no limit or reading.
+        """
+        full = dense(self.sensitivity, "an algorithm that reads every constraint")
+        problem = Problem(self.u, self.u, self.y, full, self.limits)
+        rows = problem.rows(np.arange(len(problem.room) // 2))
+        return np.vstack([rows, -rows]), problem.room
+
+    def outcome(self, chosen: Array) -> tuple[Array, Array]:
+        """Hold an algorithm's choice to the units' bounds, and predict its outputs."""
+        if chosen is self._chosen:
+            return chosen, self._expected
+        if np.shape(chosen) != self.u.shape or np.isnan(chosen).any():
+            raise InputError(f"an algorithm must return {len(self.u)} set points, not {chosen}")
+        chosen = self.limits.clip(chosen)
+        return chosen, self.y + self.sensitivity @ (chosen - self.u)

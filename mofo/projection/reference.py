@@ -1,0 +1,78 @@
+"""The reference solver: the QP stated once in cvxpy, with parameters, and solved by OSQP."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mofo.arrays import Array
+from mofo.errors import InputError
+from mofo.limits import Limits
+from mofo.metric import Metric
+from mofo.projection.problem import Problem
+
+MAX_ENTRIES = 400_000
+FAR = 1e6  # stands in for an infinite limit, which a cvxpy parameter cannot hold
+OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "polishing": True, "max_iter": 100_000}
+CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+
+
+class CvxpySolver:
+    def __init__(self, metric: Metric, limits: Limits) -> None:
+        outputs, inputs = limits.shape
+        if outputs * inputs > MAX_ENTRIES:
+            raise InputError(
+                f"solver='cvxpy' takes at most {MAX_ENTRIES:,} outputs × inputs, not "
+                f"{outputs:,} × {inputs:,}; use solver='piqp' to check a large grid"
+            )
+        self._metric = metric
+        self._stated: dict[tuple[float, int, int], Any] = {}
+
+    def solve(self, problem: Problem, softness: float) -> Array | None:
+        """Return the best move, or None if the QP is infeasible."""
+        import cvxpy as cp  # slow to import, and only this path needs it
+
+        key = (softness, problem.size, problem.grid_rows)
+        if key not in self._stated:
+            self._stated[key] = self._state(cp, *key)
+        stated = self._stated[key]
+        values = {
+            "target": problem.target,
+            "low": np.maximum(problem.low, -FAR),
+            "high": np.minimum(problem.high, FAR),
+            "rows": problem.rows(np.arange(problem.size)),
+            "up": np.minimum(problem.room[: problem.size], FAR),
+            "down": np.minimum(problem.room[problem.size :], FAR),
+        }
+        for name, parameter in stated.param_dict.items():
+            parameter.value = values[name]
+        # OSQP stalls on the steep penalty of the softened QP; an interior-point method does not.
+        for settings in (CLARABEL,) if softness else (OSQP, CLARABEL):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the status is read below
+                try:
+                    stated.solve(**settings)
+                except cp.SolverError:
+                    continue
+            close = settings is CLARABEL and stated.status == cp.OPTIMAL_INACCURATE
+            if stated.status == cp.OPTIMAL or close:
+                return stated.var_dict["move"].value
+        return None
+
+    def _state(self, cp: Any, softness: float, size: int, grid_rows: int) -> Any:
+        metric, inputs = self._metric, len(self._metric.diagonal)
+        move = cp.Variable(inputs, name="move")
+        target, low, high = (cp.Parameter(inputs, name=name) for name in ("target", "low", "high"))
+        cost = cp.sum_squares(cp.multiply(np.sqrt(metric.diagonal), move - target))
+        if metric.rank:
+            cost += cp.sum_squares(metric.factor @ (move - target))
+        constraints = [move >= low, move <= high]
+        if size:
+            change = cp.Parameter((size, inputs), name="rows") @ move
+            if softness and grid_rows:
+                slack = cp.Variable(grid_rows)
+                cost += cp.sum_squares(slack) / softness**0.5
+                change -= softness**0.25 * np.eye(size, grid_rows) @ slack
+            up, down = cp.Parameter(size, name="up"), cp.Parameter(size, name="down")
+            constraints += [change <= up, -change <= down]
+        return cp.Problem(cp.Minimize(cost), constraints)

@@ -1,0 +1,72 @@
+"""The whole QP in sparse form, solved by PIQP: the fallback of the default solver, and its check.
+
+The variables are the move, the change of the grid's state, the low-rank part of the cost and the
+slacks. The Jacobian enters as an equality, so no row of H is ever formed.
+"""
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from mofo.arrays import Array
+from mofo.limits import Limits
+from mofo.metric import Metric
+from mofo.projection.problem import Problem
+from mofo.sensitivity import SparseSensitivity
+
+
+class WholeSolver:
+    def __init__(self, metric: Metric, limits: Limits) -> None:
+        self._metric = metric
+
+    def solve(self, problem: Problem, softness: float) -> Array | None:
+        """Return the best move, or None if PIQP finds none."""
+        metric, sensitivity, inputs = self._metric, problem.sensitivity, len(problem.target)
+        if isinstance(sensitivity, SparseSensitivity):
+            c, jacobian = sensitivity.c, sensitivity.jacobian.matrix
+            b, d = sensitivity.b, sensitivity.d
+        else:
+            c, jacobian = _zeros(len(sensitivity), 0), _zeros(0, 0)
+            b, d = _zeros(0, inputs), sparse.csr_array(sensitivity)
+        states, rank = jacobian.shape[0], metric.rank
+        slacks = problem.grid_rows if softness else 0
+        # Slacks are in units of 1e-4 or so, which keeps both their cost and their rows in scale.
+        slack_unit = softness**0.25 if softness else 1.0
+
+        reading = problem.reading()
+        give = -slack_unit * sparse.eye_array(problem.grid_rows, slacks)
+        blocks = [[reading @ d, reading @ c, _zeros(problem.grid_rows, rank), give]]
+        if problem.u_rows is not None:
+            blocks.append([problem.u_rows, None, None, None])
+        upper, lower = problem.room[: problem.size], -problem.room[problem.size :]
+        limited = np.flatnonzero(np.isfinite(upper) | np.isfinite(lower))
+        equalities = [
+            [-b, jacobian, None, _zeros(states, slacks)],
+            [sparse.csr_array(metric.factor), None, -sparse.eye_array(rank), None],
+        ]
+        free = np.full(states + rank + slacks, np.inf)
+        cost = [metric.diagonal, np.zeros(states), np.ones(rank), np.full(slacks, slack_unit**-2)]
+
+        solver = piqp.SparseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+        solver.setup(
+            sparse.csc_matrix(sparse.diags_array(np.concatenate(cost))),
+            np.concatenate((-metric.diagonal * problem.target, np.zeros(len(free)))),
+            sparse.csc_matrix(sparse.block_array(equalities)),
+            np.concatenate((np.zeros(states), metric.factor @ problem.target)),
+            sparse.csc_matrix(sparse.block_array(blocks, format="csr")[limited]),
+            lower[limited],
+            upper[limited],
+            np.concatenate((problem.low, -free)),
+            np.concatenate((problem.high, free)),
+        )
+        status, info = solver.solve(), solver.result.info
+        nearly = info.primal_res < 1e-8 and max(info.dual_res_rel, info.duality_gap_rel) < 1e-7
+        if status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and nearly):
+            return np.array(solver.result.x[:inputs])
+        return None
+
+
+def _zeros(rows: int, columns: int) -> sparse.csr_array:
+    return sparse.csr_array((rows, columns))

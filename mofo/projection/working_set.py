@@ -1,0 +1,105 @@
+"""The default solver: form only the rows that matter, and add those that turn out broken."""
+
+import daqp
+import numpy as np
+
+from mofo.arrays import Array
+from mofo.errors import StepFailed
+from mofo.limits import Limits
+from mofo.metric import Metric
+from mofo.projection.dual_newton import dual_newton
+from mofo.projection.problem import Problem
+from mofo.projection.whole import WholeSolver
+
+BROKEN = 1e-9  # a smaller excess is rounding
+NEW_ROWS = 48  # in one round
+MAX_ROWS = 1000  # beyond this, the whole sparse QP is the cheaper one
+MANY_INPUTS = 80  # beyond this, dual Newton is quicker than DAQP
+
+
+class WorkingSetSolver:
+    def __init__(self, metric: Metric, limits: Limits) -> None:
+        self._metric, self._fallback = metric, WholeSolver(metric, limits)
+        inputs = len(metric.diagonal)
+        dual = inputs > MANY_INPUTS and 4 * metric.rank < inputs
+        self._matrix = None if dual else metric.matrix()
+        self._active, self._multipliers = np.zeros(0, dtype=int), np.zeros(metric.rank)
+
+    def solve(self, problem: Problem, softness: float) -> Array | None:
+        """Return the best move, or None if the QP is infeasible."""
+        try:
+            return self._grow(problem, softness)
+        except StepFailed:
+            self._active, self._multipliers = self._active[:0], np.zeros(self._metric.rank)
+            return self._fallback.solve(problem, softness)
+
+    def _grow(self, problem: Problem, softness: float) -> Array | None:
+        """Start from last step's active rows. Multipliers lead with one for each rank of G."""
+        rank = self._metric.rank
+        working, multipliers = self._active, self._multipliers
+        for _ in range(100):
+            lower, which = np.divmod(working, problem.size)
+            rows = problem.rows(which)
+            rows[lower == 1] *= -1
+            room = np.minimum(problem.room[working], 1e9)
+            soft = softness * (which < problem.grid_rows)
+            if self._matrix is None:
+                answer = dual_newton(self._metric, problem, rows, room, soft, multipliers)
+            else:
+                answer = self._active_set(problem, rows, room, soft if softness else None)
+            if answer is None:
+                return None
+            move, multipliers = answer
+            excess = problem.excess(move)
+            excess[working] = 0.0
+            new = _most_telling(excess)
+            active = multipliers[rank:] > 0
+            working = np.concatenate((working[active], new))
+            multipliers = np.concatenate(
+                (multipliers[:rank], multipliers[rank:][active], np.zeros(len(new)))
+            )
+            if not len(new):
+                self._active, self._multipliers = working, multipliers
+                return move
+            if len(working) > MAX_ROWS:
+                break
+        raise StepFailed("too many rows")
+
+    def _active_set(
+        self, problem: Problem, rows: Array, room: Array, soft: Array | None
+    ) -> tuple[Array, Array] | None:
+        """Solve with DAQP. Each soft row gets a slack variable, scaled to cost ½ t²."""
+        assert self._matrix is not None
+        cost, inputs = self._matrix, len(problem.target)
+        linear = -(cost @ problem.target)
+        if soft is not None:
+            cost = np.eye(inputs + len(room))
+            cost[:inputs, :inputs] = self._matrix
+            linear = np.concatenate((linear, np.zeros(len(room))))
+            rows = np.hstack((rows, -np.diag(np.sqrt(soft))))
+        # DAQP's tolerances are absolute, so the rows go in at unit length.
+        length = np.sqrt((rows * rows).sum(axis=1))
+        if np.count_nonzero(length < 1e-13):
+            if (room[length < 1e-13] < -BROKEN).any():
+                return None
+            length[length < 1e-13] = np.inf
+        upper = np.concatenate((problem.high, room / length))
+        lower = np.concatenate((problem.low, np.full(len(room), -np.inf)))
+        solution, _, flag, info = daqp.solve(
+            cost, linear, rows / length[:, None], upper, lower, primal_tol=1e-11, eps_prox=0
+        )
+        if flag == -1 and soft is None:
+            return None
+        if flag != 1:
+            raise StepFailed(f"DAQP ended with flag {flag}")
+        return solution[:inputs], np.concatenate(
+            (np.zeros(self._metric.rank), info["lam"][inputs:])
+        )
+
+
+def _most_telling(excess: Array) -> Array:
+    """Pick broken rows: the worst of each stretch, since neighbours tend to say the same."""
+    broken = (excess > BROKEN).nonzero()[0]
+    if len(broken) <= NEW_ROWS:
+        return broken
+    return np.array([part[excess[part].argmax()] for part in np.array_split(broken, NEW_ROWS)])
