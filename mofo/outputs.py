@@ -1,0 +1,195 @@
+"""What a parameterised notebook needs: checked parameters in, and files out."""
+
+import ast
+import difflib
+import json
+import math
+import os
+import platform
+import re
+import sys
+from collections.abc import Collection, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mofo.errors import InputError, number, one_of, positive, whole
+from mofo.grid.plant import PLANTS
+from mofo.projection import SOLVERS
+from mofo.run import Run
+from mofo.simulation import MAX_STEPS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT_VERSION = 1
+PACKAGES = ("mofo", "pandapower", "numpy", "scipy", "pandas", "cvxpy", "osqp", "daqp", "piqp")
+CHECKS = {
+    "alpha": lambda name, value: positive(name, value, 1),
+    "beta": lambda name, value: positive(name, value, 1),
+    "steps": lambda name, value: whole(name, value, 1, MAX_STEPS),
+    "solver": lambda name, value: one_of(name, value, SOLVERS),
+    "plant": lambda name, value: one_of(name, value, PLANTS),
+    "p_set_mw": number,
+    "q_set_mvar": number,
+}
+
+
+class Outputs:
+    """Check a notebook's parameters, and write its results to a folder if it is given one.
+
+    Make it in the first code cell after the parameters. It refuses any parameter that papermill
+    passed and the notebook does not have, where papermill itself only warns.
+
+    Parameters
+    ----------
+    output_dir
+        The folder, made if need be. With None, nothing is written.
+    optional, lists
+        The names of the parameters that may be None, and of those that may be lists.
+    **parameters
+        All the notebook's other parameters. `alpha`, `beta`, `steps`, `solver`, `plant`,
+        `p_set_mw` and `q_set_mvar` are checked here.
+
+    Examples
+    --------
+    >>> Outputs(None, alpha=1.5, steps=300)
+    Traceback (most recent call last):
+    mofo.errors.InputError: alpha must lie in (0, 1], not 1.5
+    """
+
+    def __init__(
+        self,
+        output_dir: str | os.PathLike[str] | None,
+        *,
+        optional: Collection[str] = (),
+        lists: Collection[str] = (),
+        **parameters: Any,
+    ) -> None:
+        _refuse_unknown([*parameters, "output_dir"])
+        for name, value in parameters.items():
+            if name not in CHECKS or (value is None and name in optional):
+                continue
+            values = list(value) if name in lists and pd.api.types.is_list_like(value) else [value]
+            if not values:
+                raise InputError(f"{name} must hold at least one value")
+            for each in values:
+                CHECKS[name](name, each)
+        self._parameters = parameters
+        self._folder = None if output_dir is None else _make_folder(output_dir)
+        self._files: set[str] = set()
+
+    def table(self, name: str, table: pd.DataFrame, *, index: bool = True) -> None:
+        """Write ``name.csv``."""
+        if path := self._path(f"{name}.csv"):
+            write_csv(table, path, index=index)
+
+    def run(self, run: Run, prefix: str = "") -> None:
+        """Write a run's tables, each as ``prefix`` + its name."""
+        for name in ("history", "vm_pu", "loading_percent", "set_points", "delivered", "inputs"):
+            self.table(prefix + name, getattr(run, name))
+        flows = {name: layer.interface for name, layer in run.layers.items()}
+        if flows := {name: table for name, table in flows.items() if table is not None}:
+            self.table(prefix + "interfaces", pd.concat(flows, names=["layer"]))
+
+    def figure(self, name: str, fig: "Figure") -> None:
+        """Write ``name.png``."""
+        if path := self._path(f"{name}.png"):
+            fig.savefig(path, dpi=200, facecolor="white", bbox_inches="tight")
+
+    def summary(self, *, settling_step: int | None, **results: Any) -> None:
+        """Write ``summary.json``. Call it last: a folder that has one is complete."""
+        if self._folder is None:
+            return
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "parameters": self._parameters,
+            "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
+            "settling_step": settling_step,
+            "results": results,
+            "files": sorted(self._files),
+        }
+        text = json.dumps(_plain(summary), indent=2, allow_nan=False)
+        draft = self._folder / "summary.json.part"
+        draft.write_text(text + "\n", encoding="utf-8")
+        draft.replace(self._folder / "summary.json")
+
+    def _path(self, file: str) -> Path | None:
+        if self._folder is None:
+            return None
+        # An earlier summary stops being true as soon as one of its files is replaced.
+        (self._folder / "summary.json").unlink(missing_ok=True)
+        self._files.add(file)
+        return self._folder / file
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    """Write a table, with an apostrophe before any text that a spreadsheet would run."""
+    safe = table.reset_index(allow_duplicates=True) if index else table.copy()
+    for at, kind in enumerate(safe.dtypes):
+        if kind.kind == "O":
+            safe.isetitem(at, safe.iloc[:, at].astype(object).map(_as_text).to_numpy())
+    safe.rename(columns=_as_text).to_csv(path, index=False, encoding="utf-8")
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+@-]", value)
+    return f"'{value}" if risky else value
+
+
+def _plain(value: Any) -> Any:
+    """Convert to what strict JSON can hold. A missing or infinite number becomes null."""
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if pd.api.types.is_list_like(value):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if pd.isna(value) or (isinstance(value, float) and math.isinf(value)):
+        return None
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _make_folder(output_dir: object) -> Path:
+    if not isinstance(output_dir, str | os.PathLike) or output_dir == "":
+        raise InputError(
+            f"output_dir must be a folder's name or None, not {output_dir!r} "
+            "(papermill's -r passes a value as text)"
+        )
+    folder = Path(output_dir).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"output_dir {str(folder)!r} cannot be made: {error.strerror}") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"output_dir {str(folder)!r} cannot be written to")
+    return folder
+
+
+def _refuse_unknown(known: list[str]) -> None:
+    for name in _injected_names():
+        if name not in known:
+            nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise InputError(
+                f"this notebook has no parameter {name!r}.{hint} It has: {', '.join(known)}"
+            )
+
+
+def _injected_names() -> list[str]:
+    """Return the names that papermill's cell set, if it is the cell that ran just before this one.
+
+    Reading that cell, and not the namespace, leaves a reader free to define and rerun anything.
+    """
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    cells = shell.history_manager.input_hist_raw if shell else []
+    if len(cells) < 2 or not cells[-2].startswith("# Parameters\n"):
+        return []
+    try:
+        lines = ast.parse(cells[-2]).body
+    except SyntaxError:
+        return []
+    return [ast.unparse(line.targets[0]) for line in lines if isinstance(line, ast.Assign)]
