@@ -6,13 +6,17 @@ from mofo import cases
 from mofo.controller import Controller, Observation
 from mofo.errors import InputError
 from mofo.events import NewTarget, Switch, Trip
+from mofo.files.grids import read_grid
+from mofo.flexibility import make_flexible
 from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.objectives import FollowSchedule, TrackInterface
+from mofo.optimum import optimum
 from mofo.profiles import Profiles
 from mofo.run import Run
 from mofo.simulation import simulate
 from mofo.study import Layer, Study
+from mofo.sweep import sweep
 from mofo.tuning import tune
 
 __version__ = version("mofo")
@@ -32,6 +36,10 @@ __all__ = [
     "TrackInterface",
     "Trip",
     "cases",
+    "make_flexible",
+    "optimum",
+    "read_grid",
     "simulate",
+    "sweep",
     "tune",
 ]

@@ -1,0 +1,85 @@
+"""`sweep`: many runs, one table."""
+
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from mofo.errors import InputError, whole
+from mofo.sweep.plan import Plan
+from mofo.sweep.progress import progress_bar
+from mofo.sweep.work import Measure, Row, Runner, rows
+
+
+def sweep(
+    study: Any,
+    *,
+    measure: Measure | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """Simulate every combination of some values, and return one row for each.
+
+    Parameters
+    ----------
+    study
+        A `Study`, or a function that makes one, such as `mofo.cases.flexibility_dispatch`.
+        Several of them are swept like any other argument.
+    **arguments
+        Any arguments of `simulate`, of the function, or of `Study`. A list, tuple, range or 1-D
+        array is swept, and so is a dict, whose keys then label the rows. Anything else is fixed.
+        `imperfections`, `events`, `layers` and `record` are lists anyway, so it takes a list of
+        lists to sweep them. A dict of metrics is one value, by layer, as in `simulate`.
+    measure
+        A function from a `Run` to a dict of numbers, which become further columns.
+    workers
+        How many processes to use; 1 is this process alone. By default all cores are used, once
+        the first runs show that starting them would pay.
+    executor
+        Any `concurrent.futures.Executor` to run on instead, such as a Dask client's.
+    progress
+        Whether to show a progress bar in a terminal or a live notebook.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The swept values, of which the last varies fastest; `settling_step` (NA if none), `status`
+        and `reason`; the last row's `cost`; and `worst_violation_pu` and
+        `worst_violation_percent`, from step 1 on. A run that raises an error has the status
+        ``"failed"``, and the error as its reason.
+
+    Examples
+    --------
+    >>> import mofo
+    >>> table = mofo.sweep(mofo.cases.flexibility_dispatch(), alpha=[0.054, 0.081], beta=[0.9, 1])
+    >>> table[["alpha", "beta", "settling_step", "status"]].tail(2)
+       alpha  beta  settling_step     status
+    2  0.081   0.9             18    settled
+    3  0.081   1.0           <NA>  unsettled
+    """
+    if measure is not None and not callable(measure):
+        raise InputError(f"measure must be a function of a Run, not {measure!r}")
+    if workers is not None:
+        whole("workers", workers, 1, 1024)
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
+            "for Dask, pass client.get_executor()"
+        )
+    plan = Plan(study, arguments)
+    runner = Runner(dict(enumerate(plan.recipes)), measure)
+    done: dict[int, Row] = {}
+    with (
+        threadpool_limits(1),  # as in the workers, so that every digit is the same
+        progress_bar(len(plan.jobs), len(done), progress) as count,
+        closing(rows(runner, plan.jobs, executor, workers)) as finished,
+    ):
+        for job, row in finished:
+            done[job.row] = row
+            count()
+    results = pd.DataFrame([done[row] for row in plan.labels.index])
+    return plan.labels.join(results.astype({"settling_step": "Int64"}), rsuffix="_measured")

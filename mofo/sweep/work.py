@@ -1,0 +1,153 @@
+"""Turning jobs into rows, in this process or on an executor."""
+
+import itertools
+import math
+import pickle
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mofo.errors import InputError
+from mofo.run import Run
+from mofo.simulation import simulate
+from mofo.study import Study
+from mofo.sweep.plan import Job, Recipe
+
+WORKER_START_S = 5.0  # a new process must import pandapower first
+LONG_RUN = 5_000_000  # steps × buses; too long to try out alone
+MEASURES = ("cost", "worst_violation_pu", "worst_violation_percent")
+
+Row = dict[str, Any]
+Measure = Callable[[Run], Mapping[str, Any]]
+
+
+class Runner:
+    """Runs jobs, and keeps the study of the last one for the next."""
+
+    def __init__(self, recipes: Mapping[int, Recipe], measure: Measure | None) -> None:
+        self.recipes, self.measure = recipes, measure
+        self._made: dict[int, Study | Exception] = {}
+
+    def study(self, recipe: int) -> Study | Exception:
+        if recipe not in self._made:
+            try:
+                self._made = {recipe: self.recipes[recipe].make()}
+            except Exception as error:
+                self._made = {recipe: error}
+        return self._made[recipe]
+
+    def row(self, job: Job) -> Row:
+        study = self.study(job.recipe)
+        if isinstance(study, Exception):
+            return _failed(study)
+        try:
+            # The standard measures need only the history.
+            run = simulate(study, **{"record": None if self.measure else (), **job.arguments})
+            return _summary(run) | (_own(self.measure(run)) if self.measure else {})
+        except Exception as error:
+            return _failed(error)
+
+
+def _summary(run: Run) -> Row:
+    history = run.history
+    controlled = history.iloc[1:]
+    return {
+        "settling_step": run.settling_step,
+        "status": run.status,
+        "reason": run.reason,
+        "cost": float(history["cost"].iloc[-1]) if len(history) else math.nan,
+        "worst_violation_pu": float(controlled["violation_pu"].max()),
+        "worst_violation_percent": float(controlled["violation_percent"].max()),
+    }
+
+
+def _own(measures: Mapping[str, Any]) -> Row:
+    if not isinstance(measures, Mapping):
+        raise InputError(f"measure must return a dict, not {type(measures).__name__}")
+    row = {str(name): v.item() if isinstance(v, np.generic) else v for name, v in measures.items()}
+    for name, value in row.items():
+        if value is not None and not isinstance(value, int | float | str):
+            raise InputError(f"the measure {name!r} must be a number, text or None")
+    return row
+
+
+def _failed(error: Exception) -> Row:
+    reason = f"{type(error).__name__}: {error}"
+    failure = {"settling_step": None, "status": "failed", "reason": reason}
+    return failure | dict.fromkeys(MEASURES, math.nan)
+
+
+def rows(
+    runner: Runner, jobs: list[Job], executor: Executor | None, workers: int | None
+) -> Generator[tuple[Job, Row], None, None]:
+    """Yield each job with its row, in any order."""
+    import loky
+
+    if executor is not None:
+        yield from _farm_out(runner, jobs, executor, workers or loky.cpu_count())
+        return
+    left, most = deque(jobs), workers or loky.cpu_count()
+    if workers is None or workers == 1:
+        started = time.process_time()
+        while left and (most == 1 or len(left) == 1 or not _is_long(runner, left[0])):
+            job = left.popleft()
+            yield job, runner.row(job)
+            spent, done = time.process_time() - started, len(jobs) - len(left)
+            saved = spent / done * len(left) * (1 - 1 / most)
+            if spent > 1 and len(left) > 1 and saved > WORKER_START_S:
+                break
+    if left:
+        threads = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+        pool = loky.ProcessPoolExecutor(min(most, len(left)), env=threads)
+        try:
+            yield from _farm_out(runner, list(left), pool, most)
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+def _is_long(runner: Runner, job: Job) -> bool:
+    study, steps = runner.study(job.recipe), job.arguments.get("steps")
+    if isinstance(study, Exception):
+        return False
+    if steps is None and study.profiles is not None:
+        steps = len(study.profiles.table) * study.profiles.steps_per_interval
+    return (steps or 0) * max(len(study.net.bus), 100) > LONG_RUN
+
+
+def _farm_out(
+    runner: Runner, jobs: list[Job], executor: Executor, workers: int
+) -> Generator[tuple[Job, Row], None, None]:
+    import cloudpickle  # unlike pickle, it carries what a notebook defines
+
+    size = min(max(len(jobs) // (8 * workers), 1), 16)
+    pending: dict[Future[list[Row]], list[Job]] = {}
+    try:
+        for number, group in itertools.groupby(jobs, lambda job: job.recipe):
+            shared = cloudpickle.dumps((runner.recipes[number], runner.measure))
+            while batch := list(itertools.islice(group, size)):  # noqa: B031
+                pending[executor.submit(_run_batch, shared, cloudpickle.dumps(batch))] = batch
+        while pending:
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                yield from zip(pending.pop(future), future.result(), strict=True)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+_last: dict[tuple[bytes, int], Runner] = {}  # in a worker, between two batches
+
+
+def _run_batch(shared: bytes, batch: bytes) -> list[Row]:
+    jobs = pickle.loads(batch)
+    key = shared, jobs[0].recipe
+    if (runner := _last.get(key)) is None:
+        recipe, measure = pickle.loads(shared)
+        _last.clear()
+        _last[key] = runner = Runner({jobs[0].recipe: recipe}, measure)
+    with threadpool_limits(1):
+        return [runner.row(job) for job in jobs]
