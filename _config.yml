@@ -53,7 +53,8 @@ sphinx:
     autodoc_typehints: none
     autodoc_preserve_defaults: true
     napoleon_use_ivar: true
-    python_maximum_signature_line_length: 80
+    napoleon_use_param: false
+    default_role: literal
     latex_domain_indices: false
     latex_elements:
       papersize: a4paper
