@@ -41,6 +41,7 @@ sphinx:
     language: en
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    html_use_index: false
     html_theme_options:
       navbar_persistent: [] # or the theme shows two search boxes and a dead menu button
     myst_heading_anchors: 3

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 HTML = ROOT / "_build/html"
 CHAPTERS = sorted(f"notebooks/{path.stem}" for path in ROOT.glob("notebooks/*.ipynb"))
 PAGES = [*sorted(f"book/{path.stem}" for path in ROOT.glob("book/*.md")), *CHAPTERS]
+PUBLIC_MODULES = ["mofo", "mofo.cases", "mofo.imperfections", "mofo.stability"]
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,7 @@ def soup(page):
     return BeautifulSoup((HTML / f"{page}.html").read_text(encoding="utf-8"), "html.parser")
 
 
-@pytest.mark.parametrize("page", [*PAGES, "genindex", "search"])
+@pytest.mark.parametrize("page", [*PAGES, "search"])
 def test_page_has_no_fault(browser, site, page):
     assert audit(browser, site, f"{page}.html") == []
 
@@ -52,7 +53,7 @@ def test_chapter_offers_its_plain_notebook_and_shows_all_of_it(page):
     assert len(html.select("figure > figcaption")) == len(figures)
 
 
-@pytest.mark.parametrize("module_name", ["mofo", "mofo.cases", "mofo.imperfections"])
+@pytest.mark.parametrize("module_name", PUBLIC_MODULES)
 def test_the_api_reference_is_complete(module_name):
     module = importlib.import_module(module_name)
     names = [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
