@@ -121,18 +121,17 @@ class Cascade:
 
     def pass_ranges_up(self, low: Array, high: Array) -> None:
         """Set each request's limits, in place, to its start plus the summed headroom below."""
-        for node, quantity, at, draw in self._sums:
-            assert node.request is not None
+        for request, at, draw in self._sums:
             ends = draw * (np.array((low[at], high[at])) - self.grid.start[at])
-            request = node.request[quantity]
             low[request] = self.grid.start[request] + ends.min(axis=0).sum()
             high[request] = self.grid.start[request] + ends.max(axis=0).sum()
 
-    def pass_changes_up(self, change: Array) -> None:
-        """Add to each request, in place, what the `change` of its layer's units comes to."""
-        for node, quantity, at, draw in self._sums:
-            assert node.request is not None
-            change[node.request[quantity]] += draw @ change[at]
+    def passed_up(self, change: Array) -> Array:
+        """Return `change`, with each request's entry set to what its layer's changes come to."""
+        change = change.copy()
+        for request, at, draw in self._sums:
+            change[request] = draw @ change[at]
+        return change
 
     def _hang(
         self,
@@ -215,13 +214,11 @@ class Cascade:
                 node.request = np.flatnonzero(
                     (ports.table == "request") & (ports.element == node.name)
                 )
-                for number, quantity in enumerate(units.QUANTITIES):
-                    at = np.flatnonzero(
-                        (ports.layer == node.name) & (ports.quantity == quantity) & ports.live
-                    )
-                    self._sums.append(
-                        (node, number, at, ports.table.iloc[at].map(units.DRAW).to_numpy(float))
-                    )
+                below = ports.live & (ports.layer == node.name)
+                for request, quantity in zip(node.request, units.QUANTITIES, strict=True):
+                    at = np.flatnonzero(below & (ports.quantity == quantity))
+                    draw = ports.table.iloc[at].map(units.DRAW).to_numpy(float)
+                    self._sums.append((request, at, draw))
 
     def _ports_in_plant(self) -> pd.DataFrame:
         placement = {node.name: node.placement for node in self.nodes}

@@ -116,9 +116,7 @@ def simulate(
         for node, start in zip(cascade.nodes, believed, strict=True)
     ]
     recorder = Recorder(world, steps + 1, law.gain, record)
-    failure = close_loop(
-        world, wrappers.wrap(world.measure), controllers, estimates, recorder, steps
-    )
+    failure = close_loop(world, wrappers.wrap(world), controllers, estimates, recorder, steps)
 
     papers = law if isinstance(law, Momentum) else None
     settings = {

@@ -116,7 +116,7 @@ class Study:
         _take_over(self)
         if not isinstance(self.objective, FollowSchedule | TrackInterface):
             raise InputError(
-                f"objective must be FollowSchedule(...) or TrackInterface(...), not {self.objective!r}"
+                f"objective must be FollowSchedule() or TrackInterface(), not {self.objective!r}"
             )
         object.__setattr__(self, "events", _each("events", self.events, Event))
         if self.profiles is not None and not isinstance(self.profiles, Profiles):

@@ -36,6 +36,7 @@ class World:
         self.low, self.high, self.target = cascade.low.copy(), cascade.high.copy(), cascade.target
         self._active = (cascade.ports.quantity == "p_mw").to_numpy()
         self.schedule = self.x * self._active
+        self._requests = np.flatnonzero(cascade.ports.table == "request")
         self._tripped = np.zeros(len(self.x), bool)
         self._connected: Array | None = None
         self._switched: list[tuple[Node, str, int, bool]] = []
@@ -85,19 +86,11 @@ class World:
         """Put the units at `x`, and tell the layers above how their requests and ranges move."""
         for values in (x, self.low, self.high, self.schedule):
             values[self._tripped] = 0.0
-        change = x - self.x
-        self.cascade.pass_changes_up(change)
-        self.cascade.pass_ranges_up(self.low, self.high)
-        for node in self.cascade.nodes[1:]:
-            x[node.request] += change[node.request]
-        scheduled = self.schedule - self.cascade.grid.start * self._active
-        for node in self.cascade.nodes[1:]:
-            scheduled[node.request] = 0.0
-        self.cascade.pass_changes_up(scheduled)
-        for node in self.cascade.nodes[1:]:
-            self.schedule[node.request] = ((self.cascade.grid.start + scheduled) * self._active)[
-                node.request
-            ]
+        cascade, requests = self.cascade, self._requests
+        planned = cascade.grid.start * self._active
+        x[requests] += cascade.passed_up(x - self.x)[requests]
+        self.schedule[requests] = (planned + cascade.passed_up(self.schedule - planned))[requests]
+        cascade.pass_ranges_up(self.low, self.high)
         self.x = x
 
     def limits(self, node: Node) -> Limits:

@@ -9,7 +9,7 @@ import numpy as np
 from mofo.cascade import Cascade, Node
 from mofo.errors import InputError
 from mofo.sensitivity import Sensitivity
-from mofo.world import Measure
+from mofo.world import Measure, World
 
 Distort = Callable[[Sensitivity], Sensitivity]
 
@@ -19,7 +19,7 @@ class Imperfection:
 
     distance: ClassVar[int] = 0  # from the plant: a lower one is wrapped further inside
 
-    def wrap(self, measure: Measure, cascade: Cascade, rng: np.random.Generator) -> Measure:
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
         """Return `measure` as this imperfection changes it. Never change an array in place."""
         return measure
 
@@ -37,7 +37,6 @@ class Wrappers:
             if not isinstance(item, Imperfection):
                 raise InputError(f"imperfections must come from mofo.imperfections, not {item!r}")
         self.imperfections = sorted(listed, key=lambda item: item.distance)
-        self._cascade = cascade
         # Seeded by kind, so that adding one imperfection leaves the others' numbers as they were.
         kinds = [zlib.crc32(type(item).__name__.encode()) for item in self.imperfections]
         self._seeded = [
@@ -49,9 +48,10 @@ class Wrappers:
             for node in cascade.nodes
         }
 
-    def wrap(self, measure: Measure) -> Measure:
+    def wrap(self, world: World) -> Measure:
+        measure: Measure = world.measure
         for item, rng in self._seeded:
-            measure = item.wrap(measure, self._cascade, rng)
+            measure = item.wrap(measure, world, rng)
         return measure
 
     def distort(self, node: Node, sensitivity: Sensitivity) -> Sensitivity:

@@ -1,0 +1,88 @@
+"""Saving and loading a run."""
+
+import dataclasses
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mofo
+from mofo import storage
+from tests.nets import case_two, feeder
+
+VERSION_1 = Path(__file__).parent / "data" / "run-v1.mofo"
+
+
+def day(demand, zone):
+    times = pd.date_range("2026-10-25 01:00", periods=len(demand), freq="1h", tz=zone)
+    table = pd.DataFrame({"load.0.p_mw": demand}, index=times)
+    events = [mofo.Switch(7, "line", 1, False)]
+    return mofo.Study(feeder(), mofo.FollowSchedule(), events=events, profiles=table)
+
+
+RUNS = {
+    "layers": lambda: mofo.simulate(case_two(), alpha=0.081, beta=0.9, steps=30),
+    "clock change": lambda: mofo.simulate(day([1, 2, 3], "Europe/Berlin"), record=["vm_pu"]),
+    "failed at once": lambda: mofo.simulate(day([500, 1], None)),
+}
+
+
+@pytest.fixture(scope="module")
+def run():
+    return mofo.Run.load(VERSION_1)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_loads_back_whole(name, tmp_path):
+    saved = RUNS[name]()
+    saved.save(tmp_path / "run.mofo")
+    loaded = mofo.Run.load(tmp_path / "run.mofo")
+    for field in dataclasses.fields(saved):
+        before, after = getattr(saved, field.name), getattr(loaded, field.name)
+        if isinstance(before, pd.DataFrame):
+            pd.testing.assert_frame_equal(before, after, check_exact=True)
+        elif field.name != "_net":
+            assert before == after
+    assert (loaded.reason, list(loaded.layers)) == (saved.reason, list(saved.layers))
+    np.testing.assert_allclose(loaded.to_net().res_bus, saved.to_net().res_bus, 0, 1e-9)
+
+
+def test_a_file_of_format_version_1_opens(run):
+    assert (run.settling_step, run.settings["alpha"]) == (18, 0.081)
+    assert run.layers["LV 5"].interface.distance_mva[18] == pytest.approx(0.01415, abs=1e-5)
+    np.testing.assert_allclose(run.to_net().res_bus.vm_pu, run.vm_pu.iloc[-1], 0, 1e-7)
+
+
+def test_an_interrupted_save_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "run.mofo"
+    path.write_bytes(b"the old run")
+    monkeypatch.setattr(storage.pp, "to_json", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run.save(path)
+    assert path.read_bytes() == b"the old run" and list(tmp_path.iterdir()) == [path]
+
+
+def test_files_that_cannot_be_opened_are_named(run, tmp_path, monkeypatch):
+    path, whole = tmp_path / "run.mofo", VERSION_1.read_bytes()
+    with pytest.raises(mofo.InputError, match="no file"):
+        mofo.Run.load(path)
+    with pytest.raises(mofo.InputError, match="a folder that exists"):
+        run.save(tmp_path / "nowhere" / "run.mofo")
+    for damaged in (b"", whole[:-100], whole[:900] + bytes(20) + whole[920:]):
+        path.write_bytes(damaged)
+        with pytest.raises(mofo.InputError, match="damaged"):
+            mofo.Run.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        newer = {"format": "mofo run", "format_version": 2, "mofo": "9.0"}
+        archive.writestr("manifest.json", json.dumps(newer))
+    with pytest.raises(mofo.InputError, match="format version 2.*Upgrade"):
+        mofo.Run.load(path)
+    monkeypatch.setattr(storage, "MAX_UNPACKED_BYTES", 1000)
+    with pytest.raises(mofo.InputError, match="the limit is 1,000"):
+        mofo.Run.load(VERSION_1)
