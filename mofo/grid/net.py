@@ -22,8 +22,8 @@ NEEDED = {
     "storage": ("p_mw", "q_mvar", "scaling"),
     "gen": ("p_mw", "vm_pu", "scaling"),
     "ext_grid": ("vm_pu",),
-    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
-    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "df", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "df", "parallel"),
 }
 
 
@@ -75,6 +75,8 @@ def check(net: Net) -> None:
         refuse(net, table, live, "is unbalanced,", "and mofo models balanced grids only")
     for table in ("bus", *element_tables(net)):
         refuse(net, table, net[table].index.duplicated(), "the index", "occurs twice")
+        for name in net[table].columns.intersection(["in_service", "closed"]):
+            refuse(net, table, np.isnan(column(net, table, name)), name, "must be True or False")
         for name in net[table].columns.intersection(BUS_COLUMNS):
             unknown = ~net[table][name].isin(net.bus.index).to_numpy()
             refuse(net, table, unknown, name, "is not in the bus table")
@@ -82,6 +84,7 @@ def check(net: Net) -> None:
         for name in names:
             bad = ~np.isfinite(column(net, table, name))
             refuse(net, table, bad, name, "is missing, NaN or infinite")
+    refuse(net, "line", column(net, "line", "length_km") <= 0, "length_km", "must be above 0")
     live_buses = net.bus.index[net.bus.in_service.astype(bool)]
     slacks = (net.ext_grid, net.gen[column(net, "gen", "slack", 0) > 0])
     if not any((rows.in_service & rows.bus.isin(live_buses)).any() for rows in slacks):
