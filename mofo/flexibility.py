@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from mofo.errors import InputError, number, positive
+from mofo.profiles import Profiles
 
 LOAD_SHARE_WITHOUT_GENERATORS = 0.5
 
@@ -21,6 +22,7 @@ def make_flexible(
     storage: bool = False,
     vm_pu: tuple[float, float] | None = None,
     max_loading_percent: float | None = None,
+    profiles: Profiles | None = None,
 ) -> pandapowerNet:
     """Return a copy of `net` whose units are flexible, in pandapower's OPF columns.
 
@@ -41,6 +43,8 @@ def make_flexible(
         Let each storage charge and discharge at its rated power. Its energy is not modelled.
     vm_pu, max_loading_percent
         A voltage band and a branch limit to replace the net's own.
+    profiles
+        The `Profiles` that the net will run with. Each `sgen` may then reach its profile's peak.
 
     Examples
     --------
@@ -64,7 +68,13 @@ def make_flexible(
     p_mw, q_range = _actual(net.sgen, "p_mw"), q_per_p * _rating(net.sgen)
     q_mvar = _actual(net.sgen, "q_mvar")
     q_limits = (np.minimum(-q_range, q_mvar), np.maximum(q_range, q_mvar)) if q_per_p else None
-    _offer(net.sgen, (kept * p_mw, p_mw), q_limits)
+    peak = p_mw
+    if profiles is not None:
+        profiles = profiles if isinstance(profiles, Profiles) else Profiles(profiles)
+        peaks = profiles.labelled({"": net}).max()
+        labels = [f"sgen.{index}.p_mw" for index in net.sgen.index]
+        peak = np.fmax(p_mw, peaks.reindex(labels).to_numpy())
+    _offer(net.sgen, (kept * p_mw, peak), q_limits)
 
     p_mw = _actual(gens, "p_mw")
     stated = gens.reindex(columns=["min_p_mw", "max_p_mw"]).astype(float)

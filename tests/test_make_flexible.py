@@ -1,5 +1,6 @@
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 
 from mofo import InputError
@@ -49,3 +50,8 @@ def test_grid_limits(net):
 def test_bad_arguments(net, name, value):
     with pytest.raises(InputError, match=name):
         make_flexible(net, **{name: value})
+
+
+def test_a_profile_above_the_snapshot_is_not_cut_off(net):
+    profiles = pd.DataFrame({"sgen.4.p_mw": [0.2, 1.8]})
+    assert list(make_flexible(net, profiles=profiles).sgen.max_p_mw) == [1.8, 3]

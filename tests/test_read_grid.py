@@ -172,14 +172,6 @@ def test_size_limits(tmp_path, monkeypatch):
         read_grid(CASE)
 
 
-def test_taps_that_pandapower_would_ignore_are_reported(tmp_path, cigre):
-    net = read_grid(cigre)
-    net.trafo.loc[1, ["tap_pos", "tap_neutral", "tap_step_percent"]] = 2, 0, 1.5
-    pp.to_json(net, str(tmp_path / "taps.json"))
-    with pytest.warns(UserWarning, match=r"trafo \[1\].*ignores tap_pos"):
-        read_grid(tmp_path / "taps.json")
-
-
 def test_names():
     with pytest.raises(InputError, match="did you mean 'case33bw'"):
         read_grid("case33")

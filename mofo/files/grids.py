@@ -20,8 +20,8 @@ from pandapower.io_utils import from_dict_of_dfs
 from mofo.errors import InputError, positive
 from mofo.files.elements import REQUIRED, check_table, table_in_sheet
 from mofo.files.opening import check_workbook, read_text
+from mofo.grid.net import MAX_BUSES
 
-MAX_BUSES = 50_000
 SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
 FORMATS = "pandapower .json or .xlsx, or MATPOWER .m or .mat"
 
@@ -51,17 +51,7 @@ def read_grid(source: str | os.PathLike[str] | pp.pandapowerNet) -> pp.pandapowe
             return _from_simbench(name)
         if isinstance(source, str) and name.removesuffix("()").isidentifier():
             return _from_networks(name.removesuffix("()"))
-        net = _from_file(Path(name).expanduser())
-    ignored = net.trafo.index[
-        _taps_without_type(net) & (net.trafo.tap_pos != net.trafo.tap_neutral)
-    ]
-    if len(ignored):
-        warnings.warn(
-            f"trafo {list(ignored[:5])}: tap_changer_type is empty, so pandapower ignores tap_pos. "
-            "Set it to 'Ratio' if the taps should count.",
-            stacklevel=2,
-        )
-    return net
+        return _from_file(Path(name).expanduser())
 
 
 @contextmanager
