@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from mofo import cases
+from mofo import cases, imperfections
 from mofo.controller import Controller, Observation
 from mofo.errors import InputError
 from mofo.events import NewTarget, Switch, Trip
@@ -36,6 +36,7 @@ __all__ = [
     "TrackInterface",
     "Trip",
     "cases",
+    "imperfections",
     "make_flexible",
     "optimum",
     "read_grid",

@@ -1,0 +1,401 @@
+"""What separates a real grid from the ideal loop. Give any of these to `simulate`, in any order.
+
+Their random numbers come from `simulate`'s ``seed``. A run's tables hold what truly happened,
+whatever the controllers were shown.
+
+With ``feedback=True``, the controllers take each step from the units' measured power, and not from
+their last set points. If one imperfection asks for that, all units are measured.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import ClassVar
+
+import numpy as np
+
+from mofo.arrays import Array
+from mofo.cascade import Node
+from mofo.errors import InputError, number, one_of, positive, whole
+from mofo.grid.outputs import Outputs
+from mofo.grid.units import TABLES
+from mofo.sensitivity import dense
+from mofo.world import Measure, Reading, World
+from mofo.wrapping import Distort, Imperfection
+
+__all__ = [
+    "Delay",
+    "Lag",
+    "LostMeasurements",
+    "MeteredBuses",
+    "Noise",
+    "SetPointNoise",
+    "SilentTrip",
+    "WrongSensitivity",
+]
+
+
+@dataclass(frozen=True)
+class SilentTrip(Imperfection):
+    """A flexible unit's power falls to zero for good, and its controller is not told.
+
+    Feedback alone is not enough: at every step the controller asks the dead unit for a share of
+    the correction, and never gets it. So the unit's measured power is compared with its set point.
+
+    Parameters
+    ----------
+    step, table, index, layer
+        As for `Trip`.
+    feedback
+        Whether the units' measured power is fed back.
+    detect_after
+        The unit is declared dead once it has read zero against another set point in this many
+        rows. With None, or with no feedback, it never is.
+
+    Examples
+    --------
+    >>> import mofo
+    >>> study = mofo.cases.congestion_management(trip_step=None)
+    >>> run = mofo.simulate(study, imperfections=[SilentTrip(24, "sgen", 8)])
+    >>> run.delivered["sgen.8.p_mw"].loc[23:24].round(1).tolist(), run.status
+    ([1.5, 0.0], 'settled')
+    """
+
+    step: int
+    table: str
+    index: int
+    layer: str | None = None
+    feedback: bool = True
+    detect_after: int | None = 2
+    distance: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        whole("step", self.step)
+        one_of("table", self.table, TABLES)
+        whole("index", self.index)
+        _yes_or_no("feedback", self.feedback)
+        if self.detect_after is not None:
+            whole("detect_after", self.detect_after, 1)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        node, ports = world.cascade.node(self.layer), world.cascade.ports
+        unit = f"{node.prefix}{self.table}.{self.index}"
+        own = np.flatnonzero(ports.index.str.startswith(f"{unit}."))
+        if not ports.flexible.iloc[own].any():
+            raise InputError(
+                f"SilentTrip: {unit} is not a flexible unit of the study; for a fixed one, use Trip"
+            )
+        suspect_rows = 0
+
+        def tripping(step: int, x: Array) -> Reading:
+            nonlocal suspect_rows
+            if step == self.step:
+                world.switch(node, self.table, self.index, False)
+            reading = measure(step, x)
+            if not self.feedback:
+                return reading
+            offline = reading.offline
+            if world.x[own].any() and not world.delivered[own].any() and step >= self.step:
+                suspect_rows += 1
+                if suspect_rows == self.detect_after:
+                    offline = own if offline is None else np.concatenate((offline, own))
+            return Reading(reading.y, world.delivered, offline)
+
+        return tripping
+
+
+@dataclass(frozen=True)
+class Lag(Imperfection):
+    """Units follow their set points slowly, as a first-order lag.
+
+    A limit that closes in, by a trip or a profile, still takes effect at once.
+
+    Parameters
+    ----------
+    steps
+        The time constant: in one step, a unit closes 1 − exp(−1 / `steps`) of its gap.
+    inputs
+        The labels in `Study.inputs` of those that lag. By default, all units do.
+    feedback
+        Whether the units' measured power is fed back.
+
+    Examples
+    --------
+    >>> import mofo
+    >>> run = mofo.simulate(mofo.cases.congestion_management(), imperfections=[Lag(2.0)])
+    >>> moved = [table["sgen.8.q_mvar"].diff()[1] for table in (run.delivered, run.set_points)]
+    >>> print(f"{moved[0] / moved[1]:.2f}")
+    0.39
+    """
+
+    steps: float
+    inputs: Iterable[str] | None = None
+    feedback: bool = True
+    distance: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        positive("steps", self.steps)
+        _yes_or_no("feedback", self.feedback)
+        if self.inputs is not None:
+            object.__setattr__(self, "inputs", _listed(self.inputs))
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        slow, labels = _units(world), world.cascade.ports.index
+        if self.inputs is not None:
+            for label in self.inputs:
+                if label not in labels[slow]:
+                    raise InputError(f"Lag: {label!r} is not a unit's input in Study.inputs")
+            slow = labels.isin(self.inputs)
+        left, output = np.exp(-1 / self.steps) * slow, world.x
+
+        def lagging(step: int, x: Array) -> Reading:
+            nonlocal output
+            output = x + left * (output - x) if step else x
+            if step and world.changes_at(step):
+                output = _within_limits(output, x, world)
+            reading = measure(step, output)
+            return reading._replace(x=world.delivered) if self.feedback else reading
+
+        return lagging
+
+
+@dataclass(frozen=True)
+class SetPointNoise(Imperfection):
+    """Each unit misses each set point by Gaussian noise, but stays within its limits.
+
+    Parameters
+    ----------
+    power_mva
+        The standard deviation, in MW for a P and in Mvar for a Q.
+
+    Examples
+    --------
+    >>> SetPointNoise(power_mva=1e-9)
+    SetPointNoise(power_mva=1e-09)
+    """
+
+    power_mva: float
+    distance: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        number("power_mva", self.power_mva, 0)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        spread = self.power_mva * _units(world)
+
+        def missing(step: int, x: Array) -> Reading:
+            if step:  # row 0 is before any set point
+                x = _within_limits(x + spread * rng.standard_normal(len(x)), x, world)
+            return measure(step, x)
+
+        return missing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Imperfection):
+    """Independent Gaussian noise on the grid's measurements, given as standard deviations.
+
+    Parameters
+    ----------
+    vm_pu
+        On each bus voltage.
+    power_mva
+        On the P (in MW) and the Q (in Mvar) of each interface.
+    loading_percent
+        On the active and the reactive part of each branch flow, in percent of its rating.
+
+    Examples
+    --------
+    >>> Noise(vm_pu=0.001, loading_percent=0.5)
+    Noise(vm_pu=0.001, power_mva=0.0, loading_percent=0.5)
+    """
+
+    vm_pu: float = 0.0
+    power_mva: float = 0.0
+    loading_percent: float = 0.0
+    distance: ClassVar[int] = 3
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            number(field.name, getattr(self, field.name), 0)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        outputs = world.grid.outputs
+        spread = np.full(outputs.size, float(self.power_mva))
+        spread[outputs.voltages], spread[outputs.flows] = self.vm_pu, self.loading_percent / 100
+
+        def noisy(step: int, x: Array) -> Reading:
+            y, measured, offline = measure(step, x)
+            return Reading(y + spread * rng.standard_normal(len(y)), measured, offline)
+
+        return noisy
+
+
+@dataclass(frozen=True)
+class MeteredBuses(Imperfection):
+    """Only some buses have a meter, which reads the voltage and the branch ends at that bus.
+
+    Interfaces are always metered. A controller cannot hold a limit that it does not see.
+
+    Parameters
+    ----------
+    buses
+        Their indices, as in the columns of `Run.vm_pu`.
+
+    Examples
+    --------
+    >>> MeteredBuses(range(3))
+    MeteredBuses(buses=(0, 1, 2))
+    """
+
+    buses: Iterable[int]
+    distance: ClassVar[int] = 4
+
+    def __post_init__(self) -> None:
+        buses = tuple(whole("each of buses", bus) for bus in _listed(self.buses))
+        object.__setattr__(self, "buses", buses)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        outputs, net, buses = world.grid.outputs, world.grid.net, list(self.buses)
+        for bus in sorted(set(buses) - set(outputs.buses)):
+            raise InputError(f"MeteredBuses: the study has no bus {bus}")
+        ends = [net[table].at[index, f"{side}_bus"] for table, index, side in outputs.ends]
+        seen = np.ones(outputs.size, bool)
+        seen[outputs.voltages] = outputs.buses.isin(buses)
+        seen[outputs.flows] = np.isin(ends, buses).repeat(2)
+
+        def partial(step: int, x: Array) -> Reading:
+            reading = measure(step, x)
+            return reading._replace(y=np.where(seen, reading.y, np.nan))
+
+        return partial
+
+
+@dataclass(frozen=True)
+class LostMeasurements(Imperfection):
+    """Readings get lost at random. The controller then uses the value that it had predicted.
+
+    Parameters
+    ----------
+    share
+        The chance, in each step, of losing a voltage, a branch end's flow or an interface's flow.
+
+    Examples
+    --------
+    >>> import mofo
+    >>> lossy = [LostMeasurements(0.3)]
+    >>> mofo.simulate(mofo.cases.flexibility_dispatch(), imperfections=lossy, seed=1).status
+    'settled'
+    """
+
+    share: float
+    distance: ClassVar[int] = 5
+
+    def __post_init__(self) -> None:
+        number("share", self.share, 0, 1)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        entries = _entries_per_reading(world.grid.outputs)
+
+        def losing(step: int, x: Array) -> Reading:
+            reading = measure(step, x)
+            lost = (rng.random(len(entries)) < self.share).repeat(entries)
+            return reading._replace(y=np.where(lost, np.nan, reading.y))
+
+        return losing
+
+
+@dataclass(frozen=True)
+class Delay(Imperfection):
+    """Measurements arrive late. Until the first new one, the controllers see row 0.
+
+    Parameters
+    ----------
+    steps
+        How late.
+    feedback
+        Whether the units' measured power comes with them, just as late. The controller then does
+        not correct the same error twice.
+
+    Examples
+    --------
+    >>> Delay(2)
+    Delay(steps=2, feedback=False)
+    """
+
+    steps: int
+    feedback: bool = False
+    distance: ClassVar[int] = 6
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps)
+        _yes_or_no("feedback", self.feedback)
+
+    def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
+        under_way: deque[Reading] = deque()
+
+        def late(step: int, x: Array) -> Reading:
+            reading = measure(step, x)
+            if self.feedback and reading.x is None:
+                reading = reading._replace(x=world.delivered)
+            under_way.append(reading)
+            if len(under_way) > self.steps:
+                return under_way.popleft()
+            return under_way[0]._replace(offline=None)
+
+        return late
+
+
+@dataclass(frozen=True)
+class WrongSensitivity(Imperfection):
+    """Each entry of H is off by a factor of its own, which stays the same for the whole run.
+
+    The controllers and their tuning see only the wrong H. It is formed in full, so it may have at
+    most 5 million entries.
+
+    Parameters
+    ----------
+    share
+        The factors are drawn evenly between 1 − `share` and 1 + `share`.
+
+    Examples
+    --------
+    >>> import mofo
+    >>> wrong = [WrongSensitivity(0.3)]
+    >>> mofo.simulate(mofo.cases.flexibility_dispatch(), imperfections=wrong, seed=1).status
+    'settled'
+    """
+
+    share: float
+
+    def __post_init__(self) -> None:
+        number("share", self.share, 0, 1)
+
+    def distortion(self, node: Node, rng: np.random.Generator) -> Distort:
+        shape = dense(node.sensitivity, "WrongSensitivity").shape
+        factors = rng.uniform(1 - self.share, 1 + self.share, shape)
+        return lambda sensitivity: factors * dense(sensitivity)
+
+
+def _units(world: World) -> Array:
+    """Mark the entries of x that are inputs of real units, and not requests."""
+    ports = world.cascade.ports
+    return (ports.flexible & (ports.table != "request")).to_numpy()
+
+
+def _within_limits(output: Array, x: Array, world: World) -> Array:
+    """Hold `output` to the limits now in force, or to the set point where that lies outside."""
+    return np.clip(output, np.minimum(world.low, x), np.maximum(world.high, x))
+
+
+def _entries_per_reading(outputs: Outputs) -> Array:
+    return np.repeat([2, 1, 2], [len(outputs.interfaces), len(outputs.buses), len(outputs.ends)])
+
+
+def _listed(items: Iterable) -> tuple:
+    return tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)
+
+
+def _yes_or_no(name: str, value: object) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}")
