@@ -1,5 +1,6 @@
 """The grids of the case studies, and the means to make their units flexible."""
 
+import copy
 import json
 from functools import cache
 from importlib import resources
@@ -21,7 +22,15 @@ def cigre_mv() -> Net:
 
 def simbench_lv() -> Net:
     """Return SimBench's 1-LV-rural1--0-sw, from the extract that ships with mofo."""
-    return copy_of(_simbench_lv())
+    return copy_of(_simbench_extract("1-LV-rural1--0-sw"))
+
+
+def simbench_sunny_day() -> Net:
+    """Return SimBench's 1-LV-rural1--2-sw with its profiles for 26 May 2016, as shipped with mofo.
+
+    The batteries are left out, and the tap is neutral.
+    """
+    return copy.deepcopy(_simbench_extract("1-LV-rural1--2-sw"))
 
 
 @cache
@@ -34,11 +43,12 @@ def _cigre_mv() -> Net:
 
 
 @cache
-def _simbench_lv() -> Net:
+def _simbench_extract(code: str) -> Net:
     # The extract holds arguments of pandapower's create functions, which outlive its file format.
-    file = resources.files("mofo.cases") / "data" / "1-LV-rural1--0-sw.json"
-    tables = json.loads(file.read_text(encoding="utf-8"))["tables"]
-    net = pp.create_empty_network(name="SimBench 1-LV-rural1--0-sw")
+    file = resources.files("mofo.cases") / "data" / f"{code}.json"
+    stored = json.loads(file.read_text(encoding="utf-8"))
+    tables = stored["tables"]
+    net = pp.create_empty_network(name=f"SimBench {code}")
     pp.create_buses(net, len(tables["bus"]["index"]), **tables["bus"])
     pp.create_lines_from_parameters(net, **tables["line"])
     pp.create_transformer_from_parameters(net, **tables["trafo"])
@@ -46,6 +56,8 @@ def _simbench_lv() -> Net:
     pp.create_ext_grid(net, **tables["ext_grid"])
     pp.create_loads(net, **tables["load"])
     pp.create_sgens(net, **tables["sgen"])
+    if "profiles" in stored:
+        net["profiles"] = {name: pd.DataFrame(part) for name, part in stored["profiles"].items()}
     return net
 
 
