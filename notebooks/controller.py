@@ -1,0 +1,390 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # The controller
+#
+# ## What this chapter teaches
+#
+# - The control law of [the paper](../book/bibliography.md), derived on a feeder small enough to
+#   check by hand.
+# - How its quadratic program (QP) looks in code, and what its momentum adds.
+# - That `mofo.Controller` and `mofo.simulate`, which the rest of the book uses, are this same loop.
+#
+# ## The problem
+#
+# An operator wants the set points $u$ that cost least and keep all limits:
+#
+# $$
+# \min_u\ \Phi(u, y) \quad \text{subject to} \quad y = h(u, d), \quad Cu \le b, \quad Dy \le c.
+# $$
+#
+# The rows of $C$ are the *unit limits*, and those of $D$ the *grid limits*. The grid $h$ is known
+# roughly, and the loads $d$ not at all. What we have is a measurement of $y$ at every step, and the
+# [sensitivity](sensitivities.ipynb) $H \approx \partial h / \partial u$.
+#
+# Our example is again the solar plant at the end of one line. Its inputs are $u = (p, q)$, with $p$
+# from 0 to 2 MW and $q$ within ±1 Mvar. The output $y$ is its voltage, which must stay within 5 % of
+# 1 pu. The plant wants to deliver 2 MW and no reactive power:
+#
+# $$
+# \Phi = (p - 2)^2 + q^2, \qquad y \approx 1 + Hu, \qquad H = \begin{pmatrix} 0.04 & 0.02 \end{pmatrix}.
+# $$
+#
+# **By hand.** At $(2, 0)$ the linear model gives 1.08 pu, which is 0.03 too much. The cost is the
+# squared distance from that point, so the optimum is the nearest point on the line $Hu = 0.05$. The
+# shortest way to a line is along its normal, $H^\top$:
+#
+# $$
+# u^\star \approx \begin{pmatrix} 2 \\ 0 \end{pmatrix} - \frac{0.03}{H H^\top} H^\top
+# = \begin{pmatrix} 2 \\ 0 \end{pmatrix} - \frac{0.03}{0.002} \begin{pmatrix} 0.04 \\ 0.02 \end{pmatrix}
+# = \begin{pmatrix} 1.4 \\ -0.3 \end{pmatrix}.
+# $$
+#
+# The controller should end near there, though not exactly there, since it will face the true
+# voltage. We start it at $(2, 0.5)$, well above the voltage limit.
+
+# %%
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+H = np.array([[0.04, 0.02]])
+u_min, u_max = np.array([0.0, -1.0]), np.array([2.0, 1.0])
+y_min, y_max = 0.95, 1.05
+schedule, start = np.array([2.0, 0.0]), np.array([2.0, 0.5])
+
+
+def grid(u, r=0.04, x=0.02):
+    """The exact AC voltage. The controller may measure it, but never look inside."""
+    half = 0.5 + r * u[0] + x * u[1]
+    return np.array([np.sqrt(half + np.sqrt(half**2 - (r**2 + x**2) * (u @ u)))])
+
+
+print(f"voltage at the start: {grid(start)[0]:.4f} pu")
+
+# %% [markdown]
+# ## The gradient
+#
+# An input changes the cost directly, and through the grid. The chain rule adds the two:
+#
+# $$
+# g_k = \nabla_u \Phi(u_k, y_k) + H^\top \nabla_y \Phi(u_k, y_k).
+# $$
+#
+# The unknown loads do not appear, because $y_k$ is measured. Our cost does not depend on $y$, so
+# only the first term is left. When the cost is to track a flow, as in Exercise 3, only the second is.
+
+
+# %%
+def gradient(u, y):
+    return 2 * (u - schedule)
+
+
+# %% [markdown]
+# ## The projection
+#
+# Plain descent would move by $-\alpha g_k$. We allow one more choice, a positive definite matrix $G$
+# called the *metric*, and aim for $-\alpha G^{-1} g_k$. A large entry of $G$ makes an input slow to
+# move. Until the [stability](stability.ipynb) chapter, $G = I$.
+#
+# Now try a move $\alpha w$. The inputs become $u_k + \alpha w$, and the outputs about
+# $y_k + \alpha H w$. Among the directions $w$ that keep both within their limits, take the one
+# nearest to our aim:
+#
+# $$
+# \begin{aligned}
+# \sigma_k = \arg\min_w\ & \lVert w + G^{-1} g_k \rVert_G^2 \\
+# \text{subject to}\ & C (u_k + \alpha w) \le b, \\
+# & D (y_k + \alpha H w) \le c,
+# \end{aligned}
+# $$
+#
+# where $\lVert w \rVert_G^2 = w^\top G w$. Then move:
+#
+# $$
+# u_{k+1} = u_k + \alpha \sigma_k.
+# $$
+#
+# This is the controller of [Häberle et al. 2020](../book/bibliography.md), on which the paper builds.
+# A quadratic cost with linear limits is a QP, which is convex and quick to solve, even though the
+# original problem is not convex. In cvxpy it reads as it is written:
+
+
+# %%
+def direction(g, u, y, alpha, H, G):
+    w = cp.Variable(len(u))
+    next_u, next_y = u + alpha * w, y + alpha * H @ w
+    problem = cp.Problem(
+        cp.Minimize(cp.quad_form(w + np.linalg.solve(G, g), G)),
+        [u_min <= next_u, next_u <= u_max, y_min <= next_y, next_y <= y_max],
+    )
+    problem.solve(solver=cp.OSQP, eps_abs=1e-10, eps_rel=1e-10, max_iter=100_000)
+    return w.value
+
+
+# %% [markdown]
+# **The first step by hand**, with $\alpha = 0.8$ and a measured 1.083 pu:
+#
+# 1. The gradient is $g_0 = (0, 1)$, so plain descent would go to $(2, -0.3)$.
+# 2. There the voltage would be $1.083 - 0.02 \times 0.8 = 1.067$ pu, which is 0.017 too much.
+# 3. Go back along the normal, by $0.017 / 0.002 = 8.5$ times $H^\top$. That gives
+#    $u_1 = (1.66, -0.47)$, which is within the unit limits.
+
+# %%
+y = grid(start)
+sigma = direction(gradient(start, y), start, y, alpha=0.8, H=H, G=np.eye(2))
+print("u1 =", (start + 0.8 * sigma).round(2))
+
+# %% [markdown]
+# The limits apply to the whole move $\alpha w$. So a violation is corrected in one step, to first
+# order, however small the gain is. The gain sets only the pace of the descent.
+#
+# ## Momentum
+#
+# The paper adds one thing. Before the projection, it mixes the newest gradient with the one before:
+#
+# $$
+# \tilde g_k = \beta g_k + (1 - \beta)\, g_{k-1}, \qquad 0 < \beta \le 1,
+# $$
+#
+# and gives the QP $\tilde g_k$ in place of $g_k$. So $\beta = 1$ is *no* momentum, and a smaller
+# $\beta$ is more. At the first step there is no earlier gradient, and we take $g_{-1} = g_0$. Since the
+# projection comes last, momentum cannot ask for a set point that breaks the predicted limits.
+#
+# This is not the heavy-ball momentum of machine learning, which accumulates all past steps
+# ([algorithms](algorithms.ipynb) compares them). It is an average of two gradients. When the loop
+# overshoots, those point in opposite directions and partly cancel.
+#
+# ## The loop
+
+# %% tags=["hide-input", "closed-loop"]
+from mofo import plots
+from mofo.plots.diagrams import closed_loop
+
+plots.show(
+    closed_loop(),
+    caption="""The grid closes the loop: no power flow is solved inside the controller. The
+    measurement enters twice, in the gradient and in the limits of the projection. This is the
+    counterpart of the paper's first figure.""",
+    alt="""A block diagram. Measurements go from the grid to a gradient block, then through momentum
+    and projection blocks, and return to the grid as set points. A second arrow takes the
+    measurements straight to the projection.""",
+)
+
+
+# %%
+def close_loop(alpha, beta, steps=20, H=H, gradient=gradient):
+    u, path, previous = start, [start], None
+    for _ in range(steps):
+        y = grid(u)  # measure
+        g = gradient(u, y)
+        mixed = g if previous is None else beta * g + (1 - beta) * previous
+        sigma = direction(mixed, u, y, alpha, H, G=np.eye(2))  # project
+        u, previous = u + alpha * sigma, g  # actuate
+        path.append(u)
+    return np.array(path)
+
+
+paths = {beta: close_loop(alpha=0.8, beta=beta) for beta in (1.0, 0.9)}
+
+# %% tags=["hide-input"]
+rows = [(*u, *grid(u)) for u in paths[1.0][:7]]
+table = pd.DataFrame(rows, columns=["p (MW)", "q (Mvar)", "v (pu)"])
+table.round(4).rename_axis(columns="k, with β = 1")
+
+# %% tags=["hide-input"]
+colour = plots.COLOURS
+fig, (plane, decay) = plots.figure(1, 2, figsize=(7.2, 3.7))
+p, q = np.meshgrid(np.linspace(1.1, 2.1, 60), np.linspace(-0.6, 0.6, 60))
+v = np.apply_along_axis(grid, 0, np.array([p, q]))[0]
+plane.contourf(p, q, v, [y_max, 2], colors=colour["vermillion"], alpha=0.1)
+plane.contour(p, q, np.hypot(p - 2, q), np.arange(0.2, 1.2, 0.2), colors="#BBBBBB", linewidths=0.6)
+plane.plot(*schedule, "k*")
+for label, at in {
+    "start": (1.82, 0.5),
+    "schedule": (1.84, -0.1),
+    "above 1.05 pu": (1.3, 0.3),
+}.items():
+    plane.text(*at, label, fontsize=9)
+rest, needed = close_loop(0.5, 1.0)[-1], {}
+for (beta, path), style in zip(paths.items(), ("o-", "s--"), strict=True):
+    distance = np.linalg.norm(path - rest, axis=1)
+    needed[beta] = np.flatnonzero(distance > 1e-3)[-1] + 1
+    plane.plot(*path.T, style, markersize=3.5, linewidth=1)
+    decay.semilogy(distance[:13], style, markersize=3.5, linewidth=1, label=rf"$\beta = {beta:g}$")
+plane.set(xlabel="$p$ (MW)", ylabel="$q$ (Mvar)", aspect="equal")
+plane.grid(False)
+decay.set(xlabel="step $k$", ylabel="distance from the end point (MVA)", xticks=range(0, 13, 2))
+decay.legend(frameon=False)
+plots.show(
+    fig,
+    caption=rf"""The first step lands near the voltage limit, and the rest slide to and fro along it.
+    Momentum damps that: the set points stay within 1 kVA of their end from step {needed[0.9]} with
+    $\beta = 0.9$, and from step {needed[1.0]} without. The grey arcs are levels of the cost.""",
+    alt="""Left: two paths in the P-Q plane that jump from the start to the edge of the forbidden
+    region and then move along it. Right: their distance from the end point on a logarithmic axis,
+    falling faster with momentum.""",
+)
+
+# %% [markdown]
+# Momentum helps here because $\alpha = 0.8$ is too large for this cost. Exercise 1 finds a gain that
+# needs none.
+#
+# ## Where the loop stops
+#
+# At rest, $\sigma = 0$ and $\tilde g = g$, so $\beta$ has no say in where that is. The direction
+# $w = 0$ solves the QP when it is allowed, which means that the measured limits hold, and when
+#
+# $$
+# g + C^\top \lambda + H^\top D^\top \mu = 0
+# $$
+#
+# for some multipliers $\lambda, \mu \ge 0$ that are zero for the limits with room to spare. In words:
+# the limits that bind push back exactly as hard as the cost pulls. If $H$ is the true slope at that
+# point, these are the Karush-Kuhn-Tucker (KKT) conditions of the original problem. The loop has then
+# solved an AC optimal power flow, to first-order conditions, without a single power flow of its own.
+#
+# Our $H$ is the slope at zero power, so we end on the true limit but slightly beside the optimum:
+
+# %%
+import pandapower as pp
+
+import mofo
+
+net = pp.create_empty_network()
+pp.create_buses(net, 2, vn_kv=10.0, min_vm_pu=y_min, max_vm_pu=y_max)
+pp.create_ext_grid(net, 0)
+pp.create_line_from_parameters(net, 0, 1, 10.0, 0.4, 0.2, 0, max_i_ka=0.3)
+pp.create_sgen(
+    net, 1, *start, controllable=True, min_p_mw=0, max_p_mw=2, min_q_mvar=-1, max_q_mvar=1
+)
+study = mofo.Study(net, mofo.FollowSchedule())
+
+ends = {"our loop": paths[0.9][-1], "AC optimum": mofo.optimum(study).inputs.final.to_numpy()}
+for name, u in ends.items():
+    cost = (u - schedule) @ (u - schedule)
+    print(f"{name:10}: u = {u.round(3)}, v = {grid(u)[0]:.4f} pu, cost {cost:.4f}")
+
+# %% [markdown]
+# ## The library takes the same steps
+#
+# `mofo.Controller` is the body of `close_loop`, with a faster QP solver. It needs no simulator: give
+# it a measurement, and it returns set points and its next state. Its gradient function returns
+# $\nabla_u \Phi$ and $\nabla_y \Phi$, with `None` for zero.
+
+# %%
+controller = mofo.Controller(
+    gradient=lambda u, y, reference: (2 * (u - reference), None),
+    sensitivity=H,
+    limits=mofo.Limits(u_min, u_max, [y_min], [y_max]),
+    alpha=0.8,
+    beta=0.9,
+)
+state, path = controller.start(start, reference=schedule), [start]
+for _ in range(20):
+    u, state = controller.step(state, mofo.Observation(y=grid(state.u)))
+    path.append(u)
+
+print("same 20 steps, to 1e-6:", np.allclose(path, paths[0.9], rtol=0, atol=1e-6))
+
+# %% [markdown]
+# `mofo.simulate` adds the grid. It reads the inputs and limits from the pandapower net, takes $H$ at
+# the start point, and runs the loop. Given that $H$, our own loop follows it too:
+
+# %%
+run = mofo.simulate(study, alpha=0.8, beta=0.9, steps=20)
+
+H_at_start = np.transpose([(grid(start + d) - grid(start - d)) / 2e-4 for d in 1e-4 * np.eye(2)])
+ours = close_loop(0.8, 0.9, H=H_at_start)
+print("H at the start point:", H_at_start.round(4))
+print("same 20 steps, to 1e-6:", np.allclose(run.set_points, ours, rtol=0, atol=1e-6))
+
+# %% [markdown]
+# The library does two things that our loop does not. It limits branch loadings as well as voltages.
+# And if no $w$ keeps all limits, it keeps the unit limits, breaks the grid limits as little as
+# possible, and records that it did.
+#
+# ## What to remember
+#
+# - One step is: measure, form the gradient, mix it with the last one, project by a QP, and move.
+# - The QP predicts the outputs from the measurement and $H$. It corrects a violation in one step, to
+#   first order, at any gain.
+# - $\alpha$ is the gain, and $\beta$ the weight of the newest gradient. $\beta = 1$ is no momentum.
+# - They change the path, but not the conditions for rest. With the true $H$, those are the KKT
+#   conditions.
+#
+# ## Exercises
+#
+# ### Exercise 1: the second step, and a better gain
+#
+# Take $u_1 = (1.66, -0.47)$ and a voltage of exactly 1.05 pu. Work out $u_2$ by hand for
+# $\alpha = 0.8$, with $\beta = 1$ and with $\beta = 0.9$. Which gain would reach the end point in one
+# step with no momentum, if the grid were linear?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# On the limit, the projection keeps only the part of the gradient along it, in the direction
+# $t = (1, -2) / \sqrt 5$. With $g_1 = (-0.68, -0.94)$ that part is $(t^\top g_1)\, t = (0.24, -0.48)$,
+# so $u_2 = (1.468, -0.086)$. With momentum, $\tilde g_1 = (-0.612, -0.746)$ leaves $(0.176, -0.352)$,
+# and $u_2 = (1.519, -0.188)$: less overshoot.
+#
+# Along the limit, a step multiplies the error by $1 - 2\alpha$. So $\alpha = 0.5$ needs one step, and
+# a few more to remove the error of the linearisation.
+
+# %% tags=["hide-cell"]
+u1 = np.array([1.66, -0.47])
+for beta in 1.0, 0.9:
+    mixed = beta * gradient(u1, None) + (1 - beta) * gradient(start, None)
+    u2 = u1 + 0.8 * direction(mixed, u1, np.array([1.05]), 0.8, H, np.eye(2))
+    print(f"beta = {beta}: u2 = {u2.round(3)}")
+print("alpha = 0.5:", *close_loop(0.5, 1.0, steps=3).round(3))
+
+# %% [markdown]
+# ### Exercise 2: curtail less
+#
+# Lost energy costs more than reactive power. Change the cost to $4(p - 2)^2 + q^2$. Find the optimum
+# of the linear model by hand. Then run the loop with $\alpha = 0.2$ and with $\alpha = 0.8$, and
+# explain the difference.
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# At rest $\bigl(8(p - 2),\ 2q\bigr) = -\mu\,(0.04,\ 0.02)$, so $q = 2(p - 2)$. With $Hu = 0.05$ that
+# gives $(1.625, -0.75)$. The cost is now steeper: along $t$, its second derivative is
+# $(8 \times 1 + 2 \times 4) / 5 = 3.2$ where it was 2. At $\alpha = 0.8$ a step multiplies the error by
+# $1 - 0.8 \times 3.2 = -1.56$, and it grows until a unit limit stops it. New weights need a new gain.
+
+# %% tags=["hide-cell"]
+for alpha in 0.2, 0.8:
+    path = close_loop(alpha, 1.0, steps=30, gradient=lambda u, y: [8, 2] * (u - schedule))
+    at_rest = np.allclose(path[-1], path[-2], rtol=0, atol=1e-4)
+    print(f"alpha = {alpha}:", f"ends at {path[-1].round(2)}" if at_rest else "does not settle")
+
+# %% [markdown]
+# ### Exercise 3: a cost on the output
+#
+# Make the plant hold its voltage at 1.02 pu, with $\Phi = 250\,(y - 1.02)^2$. Write the gradient, and
+# run the loop with $\alpha = 0.8$. Does the error in $H$ leave an error in the voltage? Is the optimum
+# unique?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# Now $g = 500\, H^\top (y - 1.02)$. It vanishes only when the measured voltage is right, so the error
+# in $H$ leaves none. But one output cannot fix two inputs: a whole curve of set points is optimal, and
+# $H$ decides which one the loop reaches. The paper's [second case study](flexibility_dispatch.ipynb)
+# is of this kind.
+
+# %% tags=["hide-cell"]
+for believed in H, np.array([[0.03, 0.03]]):
+    u = close_loop(0.8, 1.0, H=believed, gradient=lambda u, y, H=believed: 500 * (y - 1.02) @ H)[-1]
+    print(f"H = {believed[0]}: u = {u.round(2)}, v = {grid(u)[0]:.4f} pu")

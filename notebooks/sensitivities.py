@@ -1,0 +1,333 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # From power flow to sensitivities
+#
+# ## What this chapter teaches
+#
+# - What the power-flow equations say, for a reader who has never met them.
+# - How they give the sensitivity matrix $H$, which is all that the controller knows of the grid.
+# - Where the straight-line model that $H$ defines is good, and where it fails.
+#
+# If you know power flow, start at [One line, by hand](#one-line-by-hand). The symbols are listed
+# under [Notation](../book/notation.md).
+#
+# ## A grid in five minutes
+#
+# A grid is a graph. Its nodes are *buses*, and its edges are *branches*: lines and transformers.
+# In steady state every voltage and current is a sine wave of the same frequency, so one complex
+# number describes each. Bus $i$ has the voltage $V_i = v_i e^{j\theta_i}$, with $j^2 = -1$.
+#
+# - The size $v_i$ is given *per unit* (pu), as a share of the bus's nominal voltage. Equipment
+#   needs it near 1. In this book it must mostly stay between 0.95 and 1.05 pu.
+# - A generator or load at the bus feeds in the complex power $s_i = p_i + j q_i$. The *active
+#   power* $p$, in MW, does work and is paid for. The *reactive power* $q$, in Mvar, swings to and
+#   fro and does no work, but it moves voltages. An inverter can set it at little cost.
+# - A branch has an impedance $r + jx$, and a rating. Its current as a share of that is its *loading*.
+#
+# Ohm's and Kirchhoff's laws are linear. The currents fed into the buses are $I = YV$, where the
+# *admittance matrix* $Y$ is the graph's Laplacian with the weights $1 / (r + jx)$. But customers
+# fix their power, not their current, and power is voltage times the conjugate of current:
+#
+# $$
+# p_i + j q_i = V_i \sum_l \overline{Y_{il} V_l}.
+# $$
+#
+# These are the **power-flow equations**: quadratic in $V$, with two real equations a bus. One bus,
+# the *slack*, stands for the large grid upstream. Its voltage is fixed, and it supplies whatever
+# power balances the rest. To "run a power flow" is to solve for all other voltages.
+#
+# For an optimiser, then, the grid is a smooth, nonlinear function
+#
+# $$
+# y = h(u, d)
+# $$
+#
+# from the powers that we control, $u$, and those that we do not, $d$, to what we measure, $y$. In
+# general it has no formula. The real grid evaluates it for us, all the time.
+#
+# ## One line, by hand
+#
+# A solar plant sits at the end of a 10 km line at 10 kV, with a resistance of 4 Ω and a reactance
+# of 2 Ω. Dividing by $(10\ \text{kV})^2$ gives $r = 0.04$ pu per MW and $x = 0.02$ pu per Mvar. The
+# slack is at 1 pu, so the line carries $I = (V - 1) / (r + jx)$, and $s = V \bar I$ becomes
+#
+# $$
+# V = v^2 - (r - jx)(p + jq).
+# $$
+#
+# The squared size of both sides gives a quadratic in $v^2$:
+#
+# $$
+# v^4 - \bigl(1 + 2(rp + xq)\bigr)\, v^2 + (r^2 + x^2)(p^2 + q^2) = 0.
+# $$
+#
+# Grids run at its larger root. If the load is too heavy there is no real root, and the voltage
+# collapses. We check the formula against [pandapower](../book/bibliography.md), the power-flow
+# program that this book uses throughout.
+
+# %%
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+R, X = 0.04, 0.02
+
+
+def voltage(p, q):
+    half = 0.5 + R * p + X * q
+    square = half**2 - (R**2 + X**2) * (p**2 + q**2)
+    return np.sqrt(half + np.sqrt(np.where(square >= 0, square, np.nan)))
+
+
+def feeder(p, q):
+    """The 10 km line in equal sections, with a generator at the end of each."""
+    net, count = pp.create_empty_network(), len(p)
+    pp.create_buses(net, count + 1, vn_kv=10.0)
+    pp.create_ext_grid(net, 0)
+    for bus in range(count):
+        pp.create_line_from_parameters(net, bus, bus + 1, 10 / count, 0.4, 0.2, 0, max_i_ka=0.3)
+    pp.create_sgens(net, range(1, count + 1), p_mw=p, q_mvar=q)
+    pp.runpp(net, numba=False)
+    return net
+
+
+print(f"formula:    {voltage(2.0, 0.0):.5f} pu at 2 MW")
+print(f"pandapower: {feeder([2.0], [0.0]).res_bus.vm_pu[1]:.5f} pu at 2 MW")
+
+# %% [markdown]
+# For small powers, drop the last term of the quadratic. Then $v^2 \approx 1 + 2(rp + xq)$, or
+#
+# $$
+# v \approx 1 + r p + x q.
+# $$
+#
+# The two slopes are the **sensitivities** of the voltage. With $u = (p, q)$ and $y = v$,
+#
+# $$
+# H = \frac{\partial y}{\partial u} = \begin{pmatrix} 0.04 & 0.02 \end{pmatrix}.
+# $$
+#
+# Feeding in a megawatt lifts the voltage by 0.04 pu, and absorbing two megavars takes that back.
+#
+# ## Where the linearisation fails
+
+# %% tags=["hide-input"]
+from mofo import plots
+
+colour = plots.COLOURS
+fig, (curve, plane) = plots.figure(1, 2, figsize=(7.2, 3.5))
+nose = -1 / (2 * (R + np.hypot(R, X)))
+p = nose + 1e-9 + np.linspace(0, np.sqrt(6 - nose), 300) ** 2
+curve.axhspan(0.95, 1.05, color=colour["green"], alpha=0.15, linewidth=0, label="allowed")
+curve.plot(p, voltage(p, 0), label="power flow")
+curve.plot(p, 1 + R * p, "--", label="$1 + rp$")
+curve.annotate(
+    "collapse", (p[0], voltage(p[0], 0)), (-3.5, 0.55), va="center", arrowprops={"arrowstyle": "->"}
+)
+curve.set(xlabel="power fed in, $p$ (MW)", ylabel="voltage (pu)")
+curve.legend(frameon=False, loc="upper left", fontsize=9)
+
+p, q = np.meshgrid(*[np.linspace(-7, 7, 401)] * 2)
+exact = voltage(p, q)
+error = abs(1 + R * p + X * q - exact)
+levels = [0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.5]
+shades = ["#FFFFFF", "#DEEBF7", "#B5D4EA", "#7FB5DA", "#4690C6", "#1B5FA3"]
+filled = plane.contourf(p, q, error, levels, colors=shades)
+plane.contour(p, q, exact, [0.95, 1.05], colors="black", linewidths=1, linestyles="--")
+plane.text(-6.8, -6.6, "no\nsolution", fontsize=8)
+plane.set(xlabel="$p$ (MW)", ylabel="$q$ (Mvar)", facecolor="#CCCCCC")
+plane.grid(False)
+fig.colorbar(filled, label="error of $1 + rp + xq$ (pu)", format="%g")
+plots.show(
+    fig,
+    caption=f"""The tangent is good near the point where it was taken, and blind to collapse. It is
+    {1 + R - voltage(1, 0):.4f} pu too high at 1 MW of generation and
+    {1 - 5 * R - voltage(-5, 0):.2f} pu too high at 5 MW of load. Beyond {-nose:.1f} MW of load the
+    power flow has no solution. On the right, the dashed lines are 0.95 and 1.05 pu.""",
+    alt="""Left: the voltage against active power, a curve that bends down and ends, below its
+    tangent. Right: a contour map of the tangent's error over active and reactive power, with rings
+    that grow outwards from the origin and a corner with no solution.""",
+)
+
+# %% [markdown]
+# The error is of second order: half the distance from the point of linearisation gives a quarter
+# of the error. A normal voltage is no guarantee, since large $p$ and $q$ of opposite sign stay
+# between the dashed lines while the error grows. But the *signs* of the slopes hold over the whole
+# left-hand curve. [The next chapter](why_feedback.ipynb) shows that feedback needs little more.
+#
+# Loadings fail in another way. The size of a flow, $|s|$, has a kink at zero. When the sun comes
+# out and a line's flow reverses, more generation no longer relieves the line but loads it, and a
+# slope taken in the morning has the wrong sign.
+
+# %% tags=["hide-input"]
+fig, ax = plots.figure(figsize=(7.2, 2.8))
+rating = np.sqrt(3) * 10 * 0.3
+generation = np.linspace(0, 5, 501)
+loading = 100 * abs(generation - 2) / voltage(generation - 2, 0) / rating
+slope = (loading[1] - loading[0]) / generation[1]
+ax.plot(generation, loading, label="power flow")
+ax.plot(generation, loading[0] + slope * generation, "--", label="tangent at no generation")
+ax.set(xlabel="generation beside a load of 2 MW (MW)", ylabel="line loading (%)")
+ax.legend(frameon=False)
+plots.show(
+    fig,
+    caption=f"""After the flow reverses, a fixed slope points the wrong way. At 5 MW the tangent
+    says {loading[0] + 5 * slope:.0f} % where the line carries {loading[-1]:.0f} %.""",
+    alt="A V-shaped curve of line loading against generation, and a tangent that keeps falling.",
+)
+
+# %% [markdown]
+# The cure is to linearise the complex flow, which is smooth, and to take its direction from the
+# latest measurement. `mofo` does so for every branch.
+#
+# ## Any grid: the Jacobian
+#
+# Stack the angles and sizes of all voltages but the slack's into $z = (\theta, v)$, and write the
+# power-flow equations as $f(z) = (p, q)$. Their derivative $J = \partial f / \partial z$ is the
+# **power-flow Jacobian**. It does two jobs.
+#
+# 1. Newton's method solves the equations by repeating $z \leftarrow z + J^{-1}\bigl((p, q) - f(z)\bigr)$.
+# 2. At the solution, a small change of power moves the voltages by $\Delta z = J^{-1} (\Delta p, \Delta q)$.
+#
+# So the sensitivities of the voltages are rows of $J^{-1}$, and they come free with a power flow
+# ([Bolognani and Dörfler 2015](../book/bibliography.md) give the geometry). Those of any other
+# output follow by the chain rule. At the point of collapse, $J$ is singular.
+#
+# To find $J$, apply the product rule to $s = \operatorname{diag}(V)\, \overline{YV}$:
+#
+# $$
+# \mathrm ds = \operatorname{diag}(\bar I)\, \mathrm dV + \operatorname{diag}(V)\, \overline{Y\, \mathrm dV},
+# \qquad \mathrm dV_i = j V_i\, \mathrm d\theta_i + \frac{V_i}{v_i}\, \mathrm dv_i.
+# $$
+#
+# Here it is for the same line in four sections, with 0.5 MW fed in at the end of each.
+
+# %%
+incidence = np.eye(4, 5) - np.eye(4, 5, k=1)  # a row for each section, a column for each bus
+Y = incidence.T @ incidence / ((R + 1j * X) / 4)
+
+
+def jacobian(V):
+    changes = np.diag(1j * V), np.diag(V / abs(V))  # of V, with the angles and with the sizes
+    ds = [np.diag((Y @ V).conj()) @ dV + np.diag(V) @ (Y @ dV).conj() for dV in changes]
+    ds = np.hstack([block[1:, 1:] for block in ds])  # without the slack
+    return np.vstack([ds.real, ds.imag])
+
+
+def power_flow(s):
+    V = np.ones(5, complex)
+    for _ in range(8):
+        miss = s - (V * (Y @ V).conj())[1:]
+        angle, size = np.split(np.linalg.solve(jacobian(V), np.r_[miss.real, miss.imag]), 2)
+        V[1:] = (abs(V[1:]) + size) * np.exp(1j * (np.angle(V[1:]) + angle))
+    return V
+
+
+J = jacobian(power_flow(np.full(4, 0.5)))
+H = np.linalg.inv(J)[4:]  # the rows of the sizes v
+
+buses = range(1, 5)
+names = [f"{power}{bus}" for power in "pq" for bus in buses]
+pd.DataFrame(H, [f"v{bus}" for bus in buses], names).round(4)
+
+# %% [markdown]
+# Each entry is in pu per MW or per Mvar. Three things are worth seeing.
+#
+# - Every unit moves every voltage. $J$ is sparse, but $H$ is full.
+# - The entry for buses $i$ and $l$ is close to the resistance, or the reactance, of the stretch of
+#   line that their paths to the slack share: 0.01, or 0.005, for each section. On a radial grid you
+#   can estimate $H$ from a map.
+# - So the far end is both where the voltage strays most and where a unit has most effect.
+#
+# A derivative should be checked against a finite difference. We nudge each input in turn, and ask
+# pandapower:
+
+
+# %%
+def measured(u):
+    return feeder(u[:4], u[4:]).res_bus.vm_pu.to_numpy()[1:]
+
+
+u = np.r_[np.full(4, 0.5), np.zeros(4)]
+nudged = [(measured(u + nudge) - measured(u - nudge)) / 0.02 for nudge in 0.01 * np.eye(8)]
+print("agree to 1e-6:", np.allclose(np.transpose(nudged), H, rtol=0, atol=1e-6))
+
+# %% [markdown]
+# The nudges need no equations, so they could be done on the real grid.
+# [Picallo et al. 2022](../book/bibliography.md) develop that idea: the controller learns $H$ from
+# its own moves.
+#
+# ## What to remember
+#
+# - The grid is a nonlinear map $y = h(u, d)$, defined by the power-flow equations.
+# - Its slope $H = \partial y / \partial u$ comes from the inverse of the power-flow Jacobian.
+# - On a radial feeder, a voltage moves by about the shared resistance times $\Delta p$, plus the
+#   shared reactance times $\Delta q$.
+# - The linear model's error grows with the square of the move. It knows nothing of voltage
+#   collapse, and the slope of a loading changes sign when the flow reverses.
+#
+# ## Exercises
+#
+# ### Exercise 1: how much fits
+#
+# With pencil and the linear model: how much may the solar plant on the single line feed in before
+# the voltage reaches 1.05 pu? How much reactive power must it absorb to feed in 2 MW? Is each
+# answer on the safe side?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# $0.04\,p = 0.05$ gives 1.25 MW, and $0.08 + 0.02\,q = 0.05$ gives $q = -1.5$ Mvar. The tangent lies
+# above the true voltage, so both are safe. At the lower limit the same error is on the unsafe side.
+
+# %% tags=["hide-cell"]
+for p, q in (1.25, 0.0), (2.0, -1.5), (-1.25, 0.0):
+    print(f"p = {p:5}, q = {q:4}: linear {1 + R * p + X * q:.4f}, true {voltage(p, q):.4f} pu")
+
+# %% [markdown]
+# ### Exercise 2: the point of collapse
+#
+# Find the largest load that the single line can supply with $q = 0$, and the voltage there. What
+# happens to $\partial v / \partial p$ on the way?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# The quadratic's two roots meet when $1 + 2rp = 2\sqrt{r^2 + x^2}\,|p|$. For a load, that is
+# $p = -1 / \bigl(2(r + \sqrt{r^2 + x^2})\bigr)$, and there $v^2 = \tfrac12 + rp$. The slope grows
+# without bound, as $J$ becomes singular.
+
+# %% tags=["hide-cell"]
+limit = -1 / (2 * (R + np.hypot(R, X)))
+print(f"{-limit:.2f} MW at {np.sqrt(0.5 + R * limit):.3f} pu")
+for p in limit * np.array([0.2, 0.9, 0.99]):
+    slope = (voltage(p + 1e-6, 0) - voltage(p, 0)) / 1e-6
+    print(f"{-p:.2f} MW of load: {slope:.3f} pu per MW")
+
+# %% [markdown]
+# ### Exercise 3: the flow at the substation
+#
+# The paper's second case study controls the power drawn from the slack. Guess its sensitivity to
+# each $p_i$ of the four-section feeder, when every bus feeds in 0.5 MW and when every bus draws
+# 0.5 MW. Then compute it.
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# With no losses, each MW fed in is one MW less from the slack: $-1$ at every bus. When the feeder
+# exports, part of an extra MW is lost on the way. When it imports, the extra MW also saves losses.
+# The [stability](stability.ipynb) chapter meets this difference again.
+
+# %% tags=["hide-cell"]
+for each in 0.5, -0.5:
+    drawn = [feeder(each + nudge, 0).res_ext_grid.p_mw[0] for nudge in 1e-3 * np.eye(5, 4, k=-1)]
+    print(f"p = {each:4} MW:", ((np.array(drawn[1:]) - drawn[0]) / 1e-3).round(2))

@@ -1,0 +1,326 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Why feedback
+#
+# ## What this chapter teaches
+#
+# - What gradient descent and projection are, for a reader who has never met them.
+# - Why the optimum of a wrong model breaks the real grid's limits.
+# - Why the same wrong model, used in a loop with measurements, does not, and what it costs instead.
+#
+# If you know projected gradient descent, start at [The open loop](#the-open-loop).
+#
+# ## Gradient descent in five minutes
+#
+# The solar plant of [the last chapter](sensitivities.ipynb) could deliver 2 MW. Put a price on
+# missing that, the *cost* $\Phi(p) = (p - 2)^2$. Its slope, or *gradient*, is $g = 2(p - 2)$, and
+# it points uphill. **Gradient descent** takes a step the other way, again and again:
+#
+# $$
+# p_{k+1} = p_k - \alpha\, g_k = p_k + 2\alpha\, (2 - p_k).
+# $$
+#
+# A power engineer has seen this before. It is an integral controller: at each step it adds a
+# multiple of the error, so it can rest only where the error is zero. The *step size* $\alpha$ is
+# its gain, and this book calls it that. With several inputs, the gradient is the vector of the
+# slopes along each, and nothing else changes.
+#
+# Limits add one move. After each step, go to the nearest point that is allowed. That is a
+# **projection**, and the whole is *projected gradient descent*. With one input it is clipping, as
+# in an integrator with anti-windup. If the plant may deliver at most 1.25 MW:
+#
+# $$
+# p_{k+1} = \min(p_k - \alpha\, g_k,\ 1.25).
+# $$
+
+# %%
+import numpy as np
+
+
+def descend(alpha, most=np.inf, steps=8):
+    path = [0.0]
+    for _ in range(steps):
+        gradient = 2 * (path[-1] - 2)
+        path.append(min(path[-1] - alpha * gradient, most))
+    return np.array(path)
+
+
+print(descend(alpha=0.25, steps=4))
+
+# %% tags=["hide-input"]
+from mofo import plots
+
+colour = plots.COLOURS
+fig, axes = plots.figure(1, 3, figsize=(7.2, 2.7), sharey=True)
+p = np.linspace(-0.3, 4.3, 100)
+cases = {"small gain": (0.15, np.inf), "large gain": (0.9, np.inf), "projected": (0.15, 1.25)}
+for ax, (title, (alpha, most)) in zip(axes, cases.items(), strict=True):
+    path = descend(alpha, most)
+    ax.plot(p, (p - 2) ** 2, color=colour["grey"], linewidth=1)
+    ax.plot(path, (path - 2) ** 2, marker="o", markersize=4, linewidth=1)
+    ax.annotate("start", (0, 4), (0.25, 4.2))
+    ax.set_title(rf"{title}, $\alpha = {alpha}$", fontsize=10)
+    ax.set_xlabel("$p$ (MW)")
+axes[0].set_ylabel(r"cost $\Phi$ (MW²)")
+axes[2].axvspan(1.25, 4.3, color=colour["vermillion"], alpha=0.12, linewidth=0)
+axes[2].text(2.6, 4.2, "not allowed", ha="center")
+plots.show(
+    fig,
+    caption="""A small gain creeps to the minimum, and a large one overshoots it at every step. With
+    a limit, the descent stops at the best point that is allowed, where the slope is not zero.""",
+    alt="Three copies of a parabola, each with the first steps of gradient descent marked on it.",
+)
+
+# %% [markdown]
+# ## The open loop
+#
+# The real limit is not on the power but on the voltage, $v \le 1.05$ pu. The usual way to respect it
+# is an *optimal power flow*: minimise the cost on a model of the grid, then send the answer to the
+# units. Nothing checks the outcome, so this is an **open loop**.
+#
+# Models are wrong. Cable records are old, resistance changes with temperature, and few loads are
+# metered. Suppose that ours has the line's impedance 25 % too low, and expects a neighbour to draw
+# 0.3 MW who is in fact away. In its linear form, the model says
+#
+# $$
+# v = 1 + \hat H\, (p - 0.3), \qquad \hat H = 0.03 \text{ pu per MW},
+# $$
+#
+# where a hat marks what we believe. The true slope is near 0.04.
+
+
+# %%
+def true_voltage(p, r=0.04, x=0.02):
+    half = 0.5 + r * p
+    return np.sqrt(half + np.sqrt(half**2 - (r**2 + x**2) * p**2))
+
+
+planned = 0.3 + 0.05 / 0.03  # where the model reaches 1.05 pu
+print(f"the plan is {planned:.3f} MW, and the grid answers with {true_voltage(planned):.4f} pu")
+
+# %% [markdown]
+# An optimum lies *on* a limit, since that is what stopped it. So any error in the wrong direction
+# is a violation.
+#
+# ## The closed loop
+#
+# Now keep the wrong slope, but start each prediction from the voltage $v_k$ that is *measured*:
+#
+# $$
+# v_k + \hat H\, (p_{k+1} - p_k) \le 1.05.
+# $$
+#
+# Take one step of projected gradient descent under this limit, apply it, and measure again. This is
+# **Online Feedback Optimization** (OFO): the algorithm's iterates are the grid's set points, and
+# the grid takes the place of the power-flow solver ([Hauswirth et al. 2024](../book/bibliography.md)).
+
+
+# %%
+def feedback(believed_slope, alpha=0.25, steps=6):
+    path = [0.0]
+    for _ in range(steps):
+        p = path[-1]
+        most = p + (1.05 - true_voltage(p)) / believed_slope
+        path.append(min(p - alpha * 2 * (p - 2), most))
+    return np.array(path)
+
+
+for k, p in enumerate(feedback(believed_slope=0.03)):
+    print(f"k = {k}: {p:.3f} MW, {true_voltage(p):.4f} pu")
+
+# %% [markdown]
+# The neighbour's load has dropped out, because its effect is in the measurement. The wrong slope
+# is still there, but it multiplies the *move*. Once the loop is at rest, $p_{k+1} = p_k$, and the
+# limit reads $v_k \le 1.05$: a statement about the real grid, with no model in it.
+#
+# That argument holds for any grid and any $\hat H$. It promises nothing about the way there, where
+# the voltage does overshoot, nor that the loop comes to rest at all. Exercise 2 finds out when.
+#
+# ## The same on a benchmark grid
+#
+# The CIGRE medium-voltage grid has 15 buses, eight solar plants and a wind plant. We enlarge the
+# plants, set the slack to 1.04 pu, and pick a quiet, sunny and windy hour.
+# The cost is the sum of the squares of each plant's
+# lost P and of its Q. The operator's model has all lines 25 % too short, and expects 30 % of the
+# peak load where 20 % comes.
+
+# %%
+import pandapower as pp
+import pandapower.networks
+import pandas as pd
+
+import mofo
+
+
+def cigre(length, load):
+    net = pandapower.networks.create_cigre_network_mv(with_der="pv_wind")
+    net.ext_grid["vm_pu"] = 1.04
+    net.line["length_km"] *= length
+    net.load[["p_mw", "q_mvar"]] *= load
+    net.sgen["p_mw"] = net.sgen["sn_mva"] = [0.3] * 8 + [2.0]
+    return mofo.make_flexible(net, power_factor=0.9, vm_pu=(0.95, 1.05))
+
+
+def voltages(net, u):
+    """Set the plants to u = (P, Q), and run the power flow."""
+    net.sgen["p_mw"], net.sgen["q_mvar"] = np.split(np.asarray(u), 2)
+    pp.runpp(net, numba=False)
+    return net.res_bus.vm_pu.to_numpy(copy=True)
+
+
+grid, model = cigre(length=1.0, load=0.2), cigre(length=0.75, load=0.3)
+real, believed = (mofo.Study(net, mofo.FollowSchedule()) for net in (grid, model))
+inputs = believed.inputs
+schedule = inputs.start.to_numpy()
+
+plan = mofo.optimum(believed).inputs.final.to_numpy()
+print(f"highest voltage with no control:  {voltages(grid, schedule).max():.4f} pu")
+print(f"with the plan, in the model:      {voltages(model, plan).max():.4f} pu")
+print(f"with the plan, in the real grid:  {voltages(grid, plan).max():.4f} pu")
+
+# %% [markdown]
+# The plan is a full AC optimum, and on its own model it is flawless. For the closed loop we take
+# $\hat H$ from that same model, by nudging each input. `mofo.Controller` is the loop above for many
+# inputs, and [the next chapter](controller.ipynb) builds it. It never sees `grid`, only its voltages.
+
+# %%
+base = voltages(model, schedule)
+nudges = 1e-3 * np.eye(len(inputs))
+believed_H = np.transpose([(voltages(model, schedule + nudge) - base) / 1e-3 for nudge in nudges])
+limits = mofo.Limits(inputs["min"], inputs["max"], model.bus.min_vm_pu, model.bus.max_vm_pu)
+
+
+def run_loop(sensitivity, steps=15):
+    """Return the last set points, and the highest voltage at each step."""
+    controller = mofo.Controller(
+        lambda u, y, _: (2 * (u - schedule), None), sensitivity, limits, alpha=0.25
+    )
+    state, measured = controller.start(schedule), [voltages(grid, schedule)]
+    for _ in range(steps):
+        u, state = controller.step(state, mofo.Observation(y=measured[-1]))
+        measured.append(voltages(grid, u))
+    return u, np.max(measured, axis=1)
+
+
+final, highest = run_loop(believed_H)
+
+# %% tags=["hide-input", "open-and-closed"]
+best = mofo.optimum(real).inputs.final.to_numpy()
+open_loop = voltages(grid, plan).max()
+fig, ax = plots.figure()
+ax.axhline(1.05, color="black", linestyle="--", linewidth=1, label="limit")
+ax.plot([highest[0]] + [open_loop] * 15, "s-", color=colour["vermillion"], label="open loop")
+ax.plot(highest, "o-", color=colour["blue"], label="feedback")
+ax.set(xlabel="step $k$", ylabel="highest voltage (pu)")
+ax.legend(frameon=False)
+plots.show(
+    fig,
+    caption=f"""One wrong model, two outcomes. Its optimum leaves the grid at {open_loop:.3f} pu
+    for good. Feedback with its sensitivities ends at {highest[-1]:.3f} pu.""",
+    alt="""The highest voltage against the step. Both lines start above the limit. The open loop
+    stays above it, and feedback settles on it.""",
+)
+
+
+# %% tags=["hide-input"]
+def outcome(u):
+    return {
+        "highest voltage (pu)": voltages(grid, u).max().round(4),
+        "curtailed (MW)": (schedule - u)[:9].sum().round(3),
+        "cost": ((u - schedule) ** 2).sum().round(5),
+    }
+
+
+ends = {"open loop, wrong model": plan, "feedback, wrong model": final, "true optimum": best}
+pd.DataFrame({name: outcome(u) for name, u in ends.items()}).T
+
+# %% [markdown]
+# The open loop is cheapest only because it breaks the limit. Feedback holds the limit, and pays a
+# little more than the true optimum. The measurement says *how much* must be done, but $\hat H$ still
+# decides *who* does it. Here all lines are wrong by the same factor, so the shares are nearly
+# right. Exercise 3 is less kind.
+#
+# ## What feedback does not give
+#
+# - **Safety on the way.** Limits hold at rest. A step can break them, by the error of $\hat H$ times
+#   the move.
+# - **Sight of what is not measured.** A bus with no meter is protected only by a model or a margin.
+# - **Stability for free.** A loop can ring or diverge, which a plan cannot.
+#   [Stability](stability.ipynb) says when.
+# - **Any speed you like.** We assume that the grid and its units settle between two steps
+#   ([Hauswirth et al. 2021](../book/bibliography.md)), and that loads change more slowly than the
+#   loop converges. [An imperfect world](imperfect_world.ipynb) drops some of these assumptions.
+#
+# ## What to remember
+#
+# - Gradient descent is an integral controller, and projection keeps it within limits.
+# - An optimum sits on a limit, so an open loop turns model error into violations.
+# - OFO predicts from the latest measurement. It needs slopes, but no load data and no power flow.
+# - If the loop comes to rest with a feasible step, the measured limits hold, whatever the model.
+#   Wrong slopes cost optimality, speed and, in the end, stability.
+#
+# ## Exercises
+#
+# ### Exercise 1: the best gain
+#
+# For `descend` with no limit, show that each step multiplies the error $p_k - 2$ by $1 - 2\alpha$.
+# Which gain is fastest, and from which does the descent fail?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# Subtract 2 from both sides of $p_{k+1} = p_k - 2\alpha (p_k - 2)$. The gain $\alpha = \tfrac12$
+# arrives in one step. Above it the error changes sign at every step, and from $\alpha = 1$ it no
+# longer shrinks. The 2 in $1 - 2\alpha$ is the cost's second derivative, its *curvature*.
+
+# %% tags=["hide-cell"]
+for alpha in 0.25, 0.5, 0.75, 1.0:
+    print(f"alpha = {alpha:4}: errors", descend(alpha, steps=4) - 2)
+
+# %% [markdown]
+# ### Exercise 2: how wrong may the slope be?
+#
+# On the single line, let the true voltage have the slope $H$, and let the limit bind at every step.
+# Find the factor by which a step multiplies $v_k - 1.05$. For which $\hat H$ does the loop
+# converge? Is it safer to guess too high or too low?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# The move is $(1.05 - v_k) / \hat H$, and the voltage changes by $H$ times that. The factor is
+# $1 - H / \hat H$, so the loop converges for every $\hat H > H / 2$. Too high a guess is slow, but
+# never overshoots. Below half the true slope, the voltage jumps across the limit for ever. The gain
+# $\alpha$ is not in the factor: it does not slow the correction of a violation.
+
+# %% tags=["hide-cell"]
+for slope in 0.08, 0.04, 0.025, 0.012:
+    v = true_voltage(feedback(slope, steps=60))
+    print(f"slope {slope:5}: highest {v.max():.4f} pu, last swing {np.ptp(v[-10:]):.4f} pu")
+
+# %% [markdown]
+# ### Exercise 3: hardly a model at all
+#
+# On the CIGRE grid, throw the model away. Tell the controller only that each MW and each Mvar lifts
+# every voltage by 0.02 pu, except at the slack. Predict whether the limit holds and what happens to
+# the cost, then try it. What is the least that you would want to know about a real feeder?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# The sign is right and the guess is not too low, so the limit holds. The cost rises, since P and Q
+# of every plant now look equally useful. The feeder's layout and rough lengths would give the shared
+# impedances of [the last chapter](sensitivities.ipynb), and with them most of the difference.
+
+# %% tags=["hide-cell"]
+crude = np.full(believed_H.shape, 0.02)
+crude[0] = 0
+pd.DataFrame({"one number": outcome(run_loop(crude)[0]), "true optimum": outcome(best)}).T
