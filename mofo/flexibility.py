@@ -8,8 +8,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from mofo.errors import InputError, number, positive
+from mofo.grid.units import TABLES
 from mofo.profiles import Profiles
 
+LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 LOAD_SHARE_WITHOUT_GENERATORS = 0.5
 
 
@@ -97,6 +99,16 @@ def make_flexible(
         for table in ("line", "trafo", "trafo3w"):
             net[table]["max_loading_percent"] = positive("max_loading_percent", max_loading_percent)
     return net
+
+
+def states_flexibility(net: pandapowerNet) -> bool:
+    """Tell whether any unit in service is already `controllable` and has limits."""
+    for table in TABLES:
+        units = net[table].reindex(columns=["controllable", "in_service", "slack", *LIMITS])
+        chosen = units.controllable.isin([True]) & units.in_service & ~units.slack.isin([True])
+        if units.loc[chosen, LIMITS[: 2 if table == "gen" else 4]].notna().any(axis=None):
+            return True
+    return False
 
 
 def _actual(units: pd.DataFrame, column: str) -> pd.Series:

@@ -45,6 +45,7 @@ class Programme:
         self.low, self.high = low / self._scale, high / self._scale
         self._gather_limits()
         self._at: Array | None = None
+        self._linearised: Sensitivity | None = None
 
     def _gather_limits(self) -> None:
         """Put every layer's limits, margins and polygons on the plant's own x and y."""
@@ -86,7 +87,7 @@ class Programme:
     def _slopes(self, z: Array, rows: Array) -> Array:
         self._visit(z)
         if self._linearised is None:
-            self._linearised: Sensitivity | None = self._plant.linearise(self._x, self._count)
+            self._linearised = self._plant.linearise(self._x, self._count)
         return self._linearised[rows][:, self.free] * self._scale
 
     def cost(self, z: Array) -> float:
@@ -97,7 +98,9 @@ class Programme:
     def gradient(self, z: Array) -> Array:
         self._visit(z)
         top, by_x, by_y = self._top, np.zeros(len(self._x)), np.zeros(len(self._y))
-        direct, through = top.cost.gradient(self._u[top.inputs], self._y, self._world.reference(top))
+        direct, through = top.cost.gradient(
+            self._u[top.inputs], self._y, self._world.reference(top)
+        )
         by_x[top.inputs] = 0.0 if direct is None else direct
         by_y[:] = 0.0 if through is None else through
         for child in top.children:
@@ -120,7 +123,9 @@ class Programme:
         voltages, flows = on_grid[on_grid < 2 * buses], self._row[on_grid[on_grid >= 2 * buses]]
         by_vm = np.where(voltages < buses, -1, 1)[:, None] * self._slopes(z, self._row[voltages])
         angle = np.arctan2(self._y[flows + 1], self._y[flows])[:, None]
-        by_flow = np.cos(angle) * self._slopes(z, flows) + np.sin(angle) * self._slopes(z, flows + 1)
+        by_flow = np.cos(angle) * self._slopes(z, flows) + np.sin(angle) * self._slopes(
+            z, flows + 1
+        )
         return np.vstack((by_vm, -by_flow, -self._sides[limits[len(on_grid) :] - len(self._row)]))
 
     def solve(self) -> Array:
@@ -153,7 +158,9 @@ class Programme:
             worst = broken[np.argsort(room[broken])[: NEW_LIMITS + len(limits) // 2]]
             limits = np.union1d(limits, worst)
             if len(limits) > MAX_LIMITS:
-                raise StepFailed(f"more than {MAX_LIMITS} limits bind or are broken: too many for SLSQP")
+                raise StepFailed(
+                    f"more than {MAX_LIMITS} limits bind or are broken: too many for SLSQP"
+                )
             z, consistent = self._slsqp(z, limits, give)
             if not consistent and not give:
                 break
@@ -191,7 +198,9 @@ class Programme:
                 cost,
                 start / unit,
                 jac=lambda v: np.append(self.gradient(unit * v[:n]) / unit, v[n:]),
-                bounds=Bounds(np.append(self.low / unit, -endless), np.append(self.high / unit, endless)),
+                bounds=Bounds(
+                    np.append(self.low / unit, -endless), np.append(self.high / unit, endless)
+                ),
                 constraints=[{"type": "ineq", "fun": room, "jac": room_slopes}] * bool(len(limits)),
                 method="SLSQP",
                 options={"ftol": 1e-10, "maxiter": 100},

@@ -91,7 +91,7 @@ def optimum(study: Study, *, step: int | None = None, interval: int | None = Non
     Examples
     --------
     >>> import mofo
-    >>> best = optimum(mofo.cases.congestion_management())
+    >>> best = optimum(mofo.cases.congestion_management(), step=24)  # after the trip
     >>> best.feasible, round(float(best.summary.min_vm_pu), 4)
     (True, 0.95)
     """

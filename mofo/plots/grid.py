@@ -9,13 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
 
 from mofo.plots.style import COLOURS, figure
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
+
+    from mofo.run import Run
 
 VOLTAGE_COLOURS = LinearSegmentedColormap.from_list(
     "voltage", [COLOURS["blue"], "#EEEEEE", COLOURS["orange"]]
@@ -109,7 +113,7 @@ def draw_grid(
         dots = ax.scatter(xy.x, xy.y, size, vm_pu, cmap=VOLTAGE_COLOURS, norm=scale, **outline)
         dots.set_zorder(3)
         if colourbar:
-            ax.figure.colorbar(dots, ax=ax, shrink=0.7, label="Voltage (pu)")
+            ax.figure.colorbar(dots, ax=ax, shrink=0.7, label="voltage (pu)")
         limits = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).astype(float)
         high = vm_pu > limits.max_vm_pu.fillna(1.05) + TOLERANCE
         low = vm_pu < limits.min_vm_pu.fillna(0.95) - TOLERANCE
@@ -134,6 +138,24 @@ def draw_grid(
     if legend:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=8)
     return ax
+
+
+def before_and_after(net: pandapowerNet, run: Run) -> Figure:
+    """Draw the first and the last row of a run side by side, on one colour scale."""
+    fig, axes = figure(1, 2, figsize=(7.2, 4.6))
+    reach = max(0.05, float((run.vm_pu.iloc[[0, -1]] - 1).abs().max(axis=None)))
+    ends = (1 - reach, 1 + reach)
+    keys: dict[str, Any] = {}
+    for ax, row, title in zip(axes, (0, -1), ("before", "after"), strict=True):
+        state = run.vm_pu.iloc[row], run.loading_percent.iloc[row]
+        draw_grid(net, ax, *state, vm_range=ends, legend=False, colourbar=False).set_title(title)
+        marks, labels = ax.get_legend_handles_labels()
+        keys.update(zip(labels, marks, strict=True))
+    scale = ScalarMappable(Normalize(*ends), VOLTAGE_COLOURS)
+    fig.colorbar(scale, ax=axes, shrink=0.7, label="voltage (pu)")
+    below: Any = "outside lower center"  # valid, but missing from matplotlib's types
+    fig.legend(keys.values(), keys, loc=below, ncols=4, frameon=False, fontsize=8)
+    return fig
 
 
 def _branches(net: pandapowerNet) -> pd.DataFrame:

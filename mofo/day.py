@@ -1,0 +1,61 @@
+"""Judging a run over profiles: the same day with no control, and the totals to compare."""
+
+import numpy as np
+import pandas as pd
+
+from mofo.errors import InputError, StepFailed, positive
+from mofo.recorder import Recorder
+from mofo.run import TOLERANCE
+from mofo.study import Study
+from mofo.world import World
+
+
+def uncontrolled(study: Study) -> pd.DataFrame:
+    """Return a row like those of `Run.history` for each interval, with every unit on its profile.
+
+    Events are left out.
+    """
+    if study.profiles is None:
+        raise InputError("the study has no profiles")
+    world, times = World(study), study.profiles.table.index
+    recorder = Recorder(world, len(times), 1.0, ())
+    active = (world.cascade.ports.quantity == "p_mw").to_numpy()
+    for interval, time in enumerate(times):
+        world.enter_interval(interval)
+        world.x = np.where(active, np.clip(world.schedule, world.low, world.high), world.x)
+        try:
+            world.measure(interval, world.x)
+        except StepFailed:
+            raise InputError(
+                f"profiles: with no control, the power flow does not converge in interval {time}. "
+                "Are the values in MW and Mvar?"
+            ) from None
+        recorder.add(world.x, world.x, True)
+        recorder.flush()
+    return recorder.tables()["history"].drop(columns=["sigma", "infeasible"]).set_axis(times)
+
+
+def totals(history: pd.DataFrame, hours: float) -> pd.Series:
+    """Sum up a history whose rows are equally long and together cover `hours`.
+
+    Examples
+    --------
+    >>> history = pd.DataFrame(
+    ...     {"violation_pu": [0.01, 0], "violation_percent": 0.0, "curtailed_mw": [0, 0.2]}
+    ... )
+    >>> totals(history, hours=1)[["violation_h", "curtailed_mwh"]].tolist()
+    [0.5, 0.1]
+    """
+    hours = positive("hours", hours)
+    voltage = history.violation_pu > TOLERANCE
+    overload = history.violation_percent > 100 * TOLERANCE
+    return pd.Series(
+        {
+            "violation_h": hours * (voltage | overload).mean(),
+            "voltage_violation_h": hours * voltage.mean(),
+            "overload_h": hours * overload.mean(),
+            "worst_violation_pu": history.violation_pu.max(),
+            "worst_violation_percent": history.violation_percent.max(),
+            "curtailed_mwh": hours * history.curtailed_mw.mean(),
+        }
+    )

@@ -1,0 +1,324 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Your own grid
+#
+# ## What this chapter teaches
+#
+# - How to run OFO on any balanced grid, with or without a day of profiles.
+# - How to tell whether it holds the limits, what it curtails, and how far from the optimum it ends.
+# - What fixed sensitivities cost.
+#
+# This chapter is a report that writes itself for the grid that you name. Edit the parameters, or
+# run it with papermill:
+#
+# ```sh
+# papermill notebooks/your_grid.ipynb report.ipynb -r grid feeder.json -r profiles day.csv -r output_dir results
+# ```
+#
+# [Grids and profiles](../book/grids.md) describes the parameters and the file formats.
+
+# %% tags=["parameters"]
+grid = "create_cigre_network_mv"  # a file, a name in pandapower.networks, or a SimBench code
+profiles = None  # a CSV or Excel file or, on a SimBench grid, a day such as "2016-05-26"
+profile_options = {}  # for mofo.Profiles, such as {"dayfirst": True}
+flexibility = None  # for mofo.make_flexible, such as {"loads": 0.2, "vm_pu": [0.95, 1.05]}
+p_weight = 1.0  # the price of active power, where that of reactive power is 1
+alpha = None  # None lets mofo choose the gains
+beta = None
+steps = 60  # at the operating point that is examined
+steps_per_interval = 5  # over the profiles
+solver = "fast"
+plant = "fast"
+output_dir = None
+
+# %% tags=["hide-input"]
+import datetime
+import inspect
+import re
+
+import numpy as np
+import pandas as pd
+
+import mofo
+from mofo import plots
+from mofo.day import totals, uncontrolled
+from mofo.flexibility import states_flexibility
+from mofo.outputs import Outputs
+from mofo.plots.day import compare
+from mofo.plots.grid import before_and_after
+
+outputs = Outputs(
+    output_dir,
+    optional=["alpha", "beta"],
+    grid=grid,
+    profiles=profiles,
+    profile_options=profile_options,
+    flexibility=flexibility,
+    p_weight=p_weight,
+    alpha=alpha,
+    beta=beta,
+    steps=steps,
+    steps_per_interval=steps_per_interval,
+    solver=solver,
+    plant=plant,
+)
+for name, given, taker in [
+    ("profile_options", profile_options, mofo.Profiles),
+    ("flexibility", flexibility or {}, mofo.make_flexible),
+]:
+    arguments = inspect.signature(taker).parameters.values()
+    known = [a.name for a in arguments if a.kind is a.KEYWORD_ONLY and a.name != "profiles"]
+    if not isinstance(given, dict) or given.keys() - known:
+        raise mofo.InputError(f"{name} must be a dict with keys from {known}, not {given!r}")
+settings = {"alpha": alpha, "beta": beta, "solver": solver, "plant": plant}
+results = {}
+
+
+def tidy(table, decimals=4):
+    """Round for display, without a negative zero."""
+    return table.apply(lambda c: c.round(decimals) + 0.0 if c.dtype.kind == "f" else c)
+
+
+# %% [markdown]
+# ## What is flexible
+#
+# A net that has pandapower's OPF columns is taken at its word. Any other gets flexibility from
+# `mofo.make_flexible`: generators may be curtailed and give or take reactive power and, if there
+# are no generators, loads may shed up to half. The objective is to stay near the schedule.
+
+# %%
+net = mofo.read_grid(grid)
+
+if profiles is None:
+    series = None
+elif isinstance(profiles, datetime.date) or re.fullmatch(r"\d{4}-\d\d-\d\d", str(profiles)):
+    series = mofo.Profiles.from_simbench(net, profiles, steps_per_interval=steps_per_interval)
+else:
+    series = mofo.Profiles(profiles, steps_per_interval, **profile_options)
+
+if flexibility is not None or not states_flexibility(net):
+    net = mofo.make_flexible(net, profiles=series, **(flexibility or {}))
+    print("Flexibility was added by mofo.make_flexible.")
+
+study = mofo.Study(net, mofo.FollowSchedule(p_weight=p_weight), profiles=series)
+print(study)
+
+# %% tags=["hide-input"]
+flexible = study.inputs.groupby(["table", "quantity"]).agg(
+    units=("start", "size"), now=("start", "sum"), lowest=("min", "sum"), highest=("max", "sum")
+)
+outputs.table("flexible", flexible)
+tidy(flexible)
+
+# %% [markdown]
+# ## Over the profiles
+#
+# With profiles, the loop runs through all of them, beside the same period with no control. The
+# rest of the report then examines the interval that is worst without control. Without profiles, it
+# examines the net as it is. [A sunny day](sunny_day.ipynb) explains the comparison.
+
+# %% tags=["hide-input"]
+point = study
+if series is None:
+    print("No profiles were given.")
+else:
+    baseline = uncontrolled(study)
+    period = mofo.simulate(study, **settings)
+    outputs.run(period, prefix="profiles_")
+    if period.status == "failed":
+        raise RuntimeError(f"the run over the profiles failed: {period.reason}")
+    histories = {"no control": baseline, "OFO": period.history}
+    if series.hours is None:
+        print("The profiles have no times, so each interval counts as one hour.")
+    hours = (series.hours or 1) * len(baseline)
+    summed = pd.DataFrame({name: totals(rows, hours) for name, rows in histories.items()})
+    loads = period.inputs.query("table == 'load' and quantity == 'p_mw'")
+    demand = series.labelled({"": net}).reindex(columns=loads.index).fillna(loads.start)
+    shed = (demand.to_numpy().repeat(steps_per_interval, 0) - period.delivered[loads.index]).clip(0)
+    summed.loc["shed_load_mwh"] = 0.0, hours * shed.sum(axis=1).mean()
+    outputs.table("profiles_totals", summed)
+    results["profiles"] = summed.to_dict()
+    print(series, tidy(summed), sep="\n")
+
+    panels = dict.fromkeys(["max_vm_pu", "min_vm_pu", "max_loading_percent", "curtailed_mw"])
+    fig = compare(histories, hours, panels, xlabel="time from the start (h)")
+    outputs.figure("profiles", fig)
+    before_h, after_h = summed.loc["violation_h"]
+    plots.show(
+        fig,
+        caption=f"Limits are broken for {before_h:.2f} h with no control and {after_h:.2f} h with OFO.",
+        alt="Extreme voltages, highest loading and curtailment over time, with and without OFO.",
+    )
+
+    severity = np.maximum(baseline.violation_pu, baseline.violation_percent / 100)
+    worst = int((severity if severity.any() else baseline.max_loading_percent).argmax())
+    point = study.replace(profiles=mofo.Profiles(series.table.iloc[[worst]], steps + 1))
+    results["examined_interval"] = str(baseline.index[worst])
+    print("The interval examined below:", results["examined_interval"])
+
+# %% [markdown]
+# ## Does OFO hold the limits?
+
+# %%
+run = mofo.simulate(point, steps=steps, **settings)
+print(run.reason, *run.notes, sep="\n")
+
+# %% tags=["hide-input"]
+outputs.run(run)
+if run.history.empty:
+    raise RuntimeError(run.reason)
+before, after = run.violations(0), run.violations()
+fig = before_and_after(net, run)
+outputs.figure("map", fig)
+plots.show(
+    fig,
+    caption=f"Limits broken: {len(before)} before control, and {len(after)} at the end.",
+    alt="Two maps of the grid, before and after control, with voltages and violations marked.",
+)
+
+# %% [markdown]
+# The worst violations before control, and any that remain. If the limits cannot all be held, the
+# controller breaks them as little as it can, and the sentence above names the exhausted units.
+
+# %% tags=["hide-input"]
+violations = pd.concat({"before": before, "after": after}, names=["when", "element"])
+outputs.table("violations", violations)
+tidy(violations.groupby("when").head(5)) if len(violations) else print("No limit is broken.")
+
+# %% tags=["hide-input"]
+fig = run.plot()
+outputs.figure("run", fig)
+settled = f" at step {run.settling_step}" if run.status == "settled" else ""
+plots.show(
+    fig,
+    caption=f"The run's status: {run.status}{settled}.",
+    alt="The size of each step, the voltages, the loadings and the inputs, against the step.",
+)
+
+# %% [markdown]
+# ## What does it curtail?
+#
+# Each row sums one kind of input: how far the units end below and above their schedule, in MW or
+# Mvar. Active power below the schedule is curtailed generation, or shed load. Reactive power is
+# scheduled at zero, so the controller removes any that the limits do not need.
+
+# %% tags=["hide-input"]
+move = run.inputs.final - run.inputs.schedule
+moves = run.inputs.assign(
+    below=(-move).clip(0), above=move.clip(0), on_a_bound=move.index.isin(run.exhausted().index)
+)
+curtailment = moves.groupby(["table", "quantity"])[
+    ["schedule", "below", "above", "on_a_bound"]
+].sum()
+outputs.table("curtailment", curtailment)
+tidy(curtailment)
+
+# %% [markdown]
+# ## How far from the optimum?
+#
+# `mofo.optimum` solves the same problem offline, with full knowledge of the grid, and checks the
+# result with `pandapower.runpp`. It is a local optimum.
+#
+# The run above linearised the grid once, as the paper does. Feedback still brings it on to the
+# limits, because it measures them. But it shares the work among the units by sensitivities that
+# are no longer exact, so it rests at a slightly dearer point. With `sensitivity="updated"`, its
+# resting points satisfy the optimality conditions of the AC problem.
+
+# %%
+updated = mofo.simulate(point, steps=steps, sensitivity="updated", **settings)
+try:
+    best = mofo.optimum(point)
+    print("Optimum:", best.reason)
+except (mofo.InputError, RuntimeError) as error:  # too large, or the solver gave up
+    best = None
+    print(f"No optimum: {error}.\nThe gap is measured from the run with updated sensitivities.")
+
+# %% tags=["hide-input"]
+runs = {"fixed sensitivities": run, "updated sensitivities": updated}
+ends = {name: each.history.iloc[-1] for name, each in runs.items() if len(each.history)}
+ends |= {"optimum": best.summary} if best else {}
+gap = pd.DataFrame(ends).T[["cost", "violation_pu", "violation_percent"]].astype(float)
+reference = gap.cost.iloc[-1]
+# A cost says nothing about a point that breaks limits, and a ratio nothing about a cost of zero.
+held = (gap.violation_pu <= 1e-4) & (gap.violation_percent <= 1e-2)
+same = (gap.cost - reference).abs() <= 1e-8
+percent = 100 * (gap.cost / reference - 1) if reference > 1e-8 else gap.cost * np.nan
+gap["gap_percent"] = percent.mask(same & (reference <= 1e-8), 0.0).where(held & held.iloc[-1])
+gap["status"] = pd.Series({name: each.status for name, each in runs.items()})
+if best:
+    gap.loc["optimum", "status"] = "feasible" if best.feasible else "infeasible"
+if not held.all():
+    print("No gap is given where limits are broken: compare the violations.")
+outputs.table("gap", gap)
+outputs.summary(
+    settling_step=run.settling_step,
+    status=run.status,
+    reason=run.reason,
+    violations_before=len(before),
+    violations_after=len(after),
+    curtailed_mw=run.history.curtailed_mw.iloc[-1],
+    shed_load_mw=curtailment.below.get(("load", "p_mw"), 0.0),
+    cost=gap.cost.to_dict(),
+    gap_percent=gap.gap_percent.to_dict(),
+    gap_measured_from=gap.index[-1],
+    **results,
+)
+tidy(gap.assign(cost=gap.cost.map("{:.5g}".format)))
+
+# %% [markdown]
+# ## What to remember
+#
+# - Three calls do the work: `read_grid`, `make_flexible` and `simulate`.
+# - The measurements hold the limits. The sensitivities decide how cheaply.
+# - If the optimum is infeasible too, no tuning will help: the grid needs more flexibility.
+#
+# ## Exercises
+#
+# ### Exercise 1: too little flexibility
+#
+# On the CIGRE grid, `"create_cigre_network_mv"`, let the loads shed only 10 %. Which limits remain
+# broken? Does OFO find the same compromise as the optimum?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# Both break the limits as little as possible, by least squares, so they agree.
+
+# %% tags=["hide-cell"]
+cigre = mofo.read_grid("create_cigre_network_mv")
+tight = mofo.Study(mofo.make_flexible(cigre, loads=0.1), mofo.FollowSchedule())
+remaining = {
+    "OFO": mofo.simulate(tight, steps=30).violations().excess,
+    "optimum": mofo.optimum(tight).violations().excess,
+}
+tidy(pd.DataFrame(remaining))
+
+# %% [markdown]
+# ### Exercise 2: when fixed sensitivities cost more
+#
+# On `"case33bw"`, let the loads shed all their power, and raise the lower voltage limit step by
+# step. How do you expect the gap of fixed sensitivities to change?
+
+# %% [markdown] tags=["hide-cell"]
+# **Solution**
+#
+# A tighter limit takes the grid further from the point at which it was linearised, so the
+# sensitivities are further off. The gap stays small all the same. Near an optimum the cost is flat
+# along the limits, so an error in the sensitivities costs only in second order.
+
+# %% tags=["hide-cell"]
+feeder = mofo.read_grid("case33bw")
+for lowest in (0.92, 0.94, 0.96):
+    shedding = mofo.make_flexible(feeder, loads=1, vm_pu=(lowest, 1.05))
+    case = mofo.Study(shedding, mofo.FollowSchedule())
+    excess = mofo.simulate(case, steps=30).history.cost.iloc[-1] / mofo.optimum(case).cost - 1
+    print(f"limit {lowest} pu: {excess:.4%} above the optimum")

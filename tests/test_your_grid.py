@@ -1,0 +1,29 @@
+import json
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import papermill
+import pytest
+
+from tests.test_optimum import two_buses
+
+NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "your_grid.ipynb"
+
+
+def test_a_grid_file_and_a_spreadsheets_profiles(tmp_path):
+    net = two_buses()
+    net.sgen["name"] = "Solar park"
+    pp.to_json(net, str(tmp_path / "grid.json"))
+    rows = ["Zeit;Solar park.P_MW", "01.06.2024 11:00;2,0", "01.06.2024 11:30;6,36"]
+    (tmp_path / "day.csv").write_text("\n".join(rows), encoding="utf-8-sig")
+    parameters = {"grid": "grid.json", "profiles": "day.csv", "output_dir": "out", "steps": 30}
+    papermill.execute_notebook(NOTEBOOK, None, parameters, cwd=tmp_path, progress_bar=False)
+
+    results = json.loads((tmp_path / "out" / "summary.json").read_text())["results"]
+    assert (results["violations_before"], results["violations_after"]) == (1, 0)
+    assert results["curtailed_mw"] == pytest.approx(6.36 - 5.25, abs=1e-5)
+    assert abs(results["gap_percent"]["updated sensitivities"]) < 0.1
+    assert results["profiles"]["no control"]["violation_h"] == 0.5
+    assert pd.read_csv(tmp_path / "out" / "violations.csv").excess[0] == pytest.approx(0.01)
+    assert (tmp_path / "out" / "map.png").exists()
