@@ -1,5 +1,7 @@
 """The projection: the set points within all limits that are nearest to the wanted ones."""
 
+from typing import Any
+
 import numpy as np
 
 from mofo.arrays import Array
@@ -12,7 +14,7 @@ from mofo.projection.whole import WholeSolver
 from mofo.projection.working_set import WorkingSetSolver
 from mofo.sensitivity import Sensitivity, dense
 
-SOLVERS = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp": WholeSolver}
+SOLVERS: dict[str, Any] = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp": WholeSolver}
 
 # When grid limits must give way, a violation of 1e-4 costs as much as a move across the whole
 # range of every unit. So the least violation comes first, and the least move breaks the tie.

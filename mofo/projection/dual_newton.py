@@ -13,6 +13,7 @@ from mofo.metric import Metric
 from mofo.projection.problem import Problem
 
 TOLERANCE = 1e-10
+ITERATIONS = 100
 
 
 def dual_newton(
@@ -27,48 +28,61 @@ def dual_newton(
         soft = np.concatenate((np.ones(rank), soft))
         floor[:rank] = -np.inf
     pull = rows / metric.diagonal
-    strict = not soft[rank:].any()
+    weight = np.einsum("ij,ij->i", pull, rows) + soft + 1e-30  # a row's squared length
+    strict, damping = not soft[rank:].any(), 1e-9
 
-    for iteration in range(60):
+    for iteration in range(ITERATIONS):
         unclipped = problem.target - multipliers @ pull
         move = np.minimum(np.maximum(unclipped, low), high)
         slope = rows @ move - room - soft * multipliers
-        if not np.count_nonzero(np.where(multipliers > floor, abs(slope), slope) > TOLERANCE):
+        # Each row must hold exactly, or have room to spare and no multiplier.
+        error = abs(np.maximum(slope, (floor - multipliers) * weight))
+        if not np.count_nonzero(error > TOLERANCE):
             return move, multipliers
-        if (
-            strict
-            and iteration > 1
-            and _infeasible(problem, rows[rank:], room[rank:], multipliers[rank:])
-        ):
+        free = move == unclipped
+        if not strict:  # soft rows have huge multipliers, and rounding grows with them
+            rounding = 1e-15 * abs(rows) @ (abs(multipliers) @ abs(pull) * free)
+            if (error <= TOLERANCE + rounding).all():
+                return move, multipliers
+        elif iteration > 1 and _infeasible(problem, rows[rank:], room[rank:], multipliers[rank:]):
             return None
 
-        # Newton's step for the inputs now free, in rows of unit length. The damping keeps it
-        # finite when rows repeat each other or have no free input left.
-        curvature = (pull * (move == unclipped)) @ rows.T
-        scale = 1 / np.sqrt(np.einsum("ij,ij->i", pull, rows) + soft + 1e-30)
-        curvature *= scale[:, None] * scale
-        curvature.flat[:: len(scale) + 1] += soft * scale**2 + 1e-10
-        size = abs(slope * scale)[(multipliers > floor) | (slope > 0)].max()
-        step, _, flag, _ = daqp.solve(
-            curvature,
-            -slope * scale / size,
-            np.zeros((0, len(scale))),
-            np.full(len(scale), np.inf),
-            (floor - multipliers) / scale / size,
-            primal_tol=1e-12,
-            eps_prox=0,
-            zero_tol=1e-14,
-            sing_tol=1e-14,
-        )
-        if flag != 1:
-            break
-        step *= scale * size
+        curvature = (pull * free) @ rows.T
+        # The damping keeps the step finite when rows repeat each other or have no free input left.
+        curvature.flat[:: len(soft) + 1] += soft + damping * weight
+        step = _newton_step(curvature, slope, floor - multipliers, error)
+        if step is None:
+            damping *= 1000
+            continue
         length = _line_search(
             problem, metric, unclipped, move, step @ pull, step @ slope, soft @ step**2
         )
-        moved = multipliers + length * step
-        multipliers = np.where(moved > floor + 1e-12 * abs(multipliers), moved, floor)
+        multipliers = np.maximum(multipliers + length * step, floor)
+        damping = (
+            max(damping / 100, 1e-15)
+            if length > 0.1
+            else min(damping / (length + 1e-12) ** 0.5, 1e-2)
+        )
     raise StepFailed("the dual Newton method did not converge")
+
+
+def _newton_step(curvature: Array, slope: Array, lowest: Array, error: Array) -> Array | None:
+    """Return the step, no lower than `lowest`, that is best while the free inputs stay free."""
+    # DAQP's tolerances are absolute, so rows and step go in at unit length.
+    scale = 1 / np.sqrt(curvature.diagonal())
+    size = (error * scale).max()
+    step, _, flag, info = daqp.solve(
+        curvature * scale[:, None] * scale,
+        -slope * scale / size,
+        np.zeros((0, len(scale))),
+        np.full(len(scale), np.inf),
+        lowest / scale / size,
+        primal_tol=1e-12,
+        eps_prox=0,
+        zero_tol=1e-14,
+        sing_tol=1e-14,
+    )
+    return np.where(info["lam"] < 0, lowest, step * scale * size) if flag == 1 else None
 
 
 def _infeasible(problem: Problem, rows: Array, room: Array, multipliers: Array) -> bool:

@@ -1,6 +1,7 @@
 """The reference solver: the QP stated once in cvxpy, with parameters, and solved by OSQP."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ from mofo.errors import InputError
 from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
+from mofo.projection.whole import TOLERANCES, solved
 
 MAX_ENTRIES = 400_000
 FAR = 1e6  # stands in for an infinite limit, which a cvxpy parameter cannot hold
-OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "polishing": True, "max_iter": 100_000}
-CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+OSQP = {"solver": "OSQP", "eps_abs": 1e-9, "eps_rel": 1e-9, "polishing": True, "max_iter": 20_000}
 
 
 class CvxpySolver:
@@ -36,26 +37,25 @@ class CvxpySolver:
         if key not in self._stated:
             self._stated[key] = self._state(cp, *key)
         stated = self._stated[key]
-        values = {
-            "target": problem.target,
-            "low": np.maximum(problem.low, -FAR),
-            "high": np.minimum(problem.high, FAR),
-            "rows": problem.rows(np.arange(problem.size)),
-            "up": np.minimum(problem.room[: problem.size], FAR),
-            "down": np.minimum(problem.room[problem.size :], FAR),
-        }
+        low, high = np.maximum(problem.low, -FAR), np.minimum(problem.high, FAR)
+        rows = problem.rows(np.arange(problem.size))
+        # A limit that no move can reach is brought near, as the tolerances are relative to it.
+        reach = np.minimum(abs(rows) @ np.maximum(abs(low), abs(high)) + 1, FAR)
+        up, down = np.minimum(problem.room.reshape(2, -1), reach)
+        values = {"target": problem.target, "low": low, "high": high}
+        values |= {"rows": rows, "up": up, "down": down}
         for name, parameter in stated.param_dict.items():
             parameter.value = values[name]
-        # OSQP stalls on the steep penalty of the softened QP; an interior-point method does not.
-        for settings in (CLARABEL,) if softness else (OSQP, CLARABEL):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # the status is read below
-                try:
-                    stated.solve(**settings)
-                except cp.SolverError:
-                    continue
-            close = settings is CLARABEL and stated.status == cp.OPTIMAL_INACCURATE
-            if stated.status == cp.OPTIMAL or close:
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.simplefilter("ignore", UserWarning)  # the status is read below
+            if not softness:
+                with suppress(cp.SolverError):
+                    stated.solve(**OSQP)
+                    if stated.status == cp.OPTIMAL:
+                        return stated.var_dict["move"].value
+            # OSQP stalls on a steep penalty or a badly scaled QP; an interior-point method does not.
+            stated.solve(solver="PIQP", warm_start=False, **TOLERANCES)
+            if solved(stated.solver_stats.extra_stats["solution"].info):
                 return stated.var_dict["move"].value
         return None
 

@@ -4,6 +4,8 @@ The variables are the move, the change of the grid's state, the low-rank part of
 slacks. The Jacobian enters as an equality, so no row of H is ever formed.
 """
 
+from typing import Any
+
 import numpy as np
 import piqp
 from scipy import sparse
@@ -13,6 +15,11 @@ from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 from mofo.sensitivity import SparseSensitivity
+
+# The gap must be tiny, as the cost of a move is a billionth of that of a violation.
+TOLERANCES = {
+    "eps_abs": 1e-10, "eps_rel": 1e-13, "eps_duality_gap_abs": 1e-10, "eps_duality_gap_rel": 1e-15,
+}  # fmt: skip
 
 
 class WholeSolver:
@@ -48,8 +55,8 @@ class WholeSolver:
         cost = [metric.diagonal, np.zeros(states), np.ones(rank), np.full(slacks, slack_unit**-2)]
 
         solver = piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-12
+        for name, value in TOLERANCES.items():
+            setattr(solver.settings, name, value)
         solver.setup(
             sparse.csc_matrix(sparse.diags_array(np.concatenate(cost))),
             np.concatenate((-metric.diagonal * problem.target, np.zeros(len(free)))),
@@ -61,11 +68,14 @@ class WholeSolver:
             np.concatenate((problem.low, -free)),
             np.concatenate((problem.high, free)),
         )
-        status, info = solver.solve(), solver.result.info
-        nearly = info.primal_res < 1e-8 and max(info.dual_res_rel, info.duality_gap_rel) < 1e-7
-        if status == piqp.PIQP_SOLVED or (status == piqp.PIQP_MAX_ITER_REACHED and nearly):
-            return np.array(solver.result.x[:inputs])
-        return None
+        solver.solve()
+        return np.array(solver.result.x[:inputs]) if solved(solver.result.info) else None
+
+
+def solved(info: Any) -> bool:
+    """Tell whether PIQP met the tolerances, or came as near as rounding lets it."""
+    nearly = info.primal_res < 1e-8 and max(info.dual_res_rel, info.duality_gap_rel) < 1e-7
+    return info.status == piqp.PIQP_SOLVED or (info.status == piqp.PIQP_MAX_ITER_REACHED and nearly)
 
 
 def _zeros(rows: int, columns: int) -> sparse.csr_array:
