@@ -1,0 +1,113 @@
+"""The Gauss-Newton metric: each layer's G as the curvature of its own problem."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from mofo.arrays import Array
+from mofo.cascade import Node
+from mofo.errors import StepFailed
+from mofo.grid.units import DRAW
+from mofo.metric import Metric, as_metric
+from mofo.sensitivity import Sensitivity
+from mofo.study import Study
+from mofo.world import World
+
+# These are ratios, so that a feeder of kW and a system of 100 MW are tuned alike.
+DAMPING = 0.004  # ε over the largest curvature of a tracking cost
+FLOOR = 0.03  # what a move with no weight costs, over the smallest weight that is not zero
+SLIGHT_BEND = 0.2  # a branch limit that adds less to the cost's curvature is left out of G
+MAX_BENDS = 64
+
+
+def for_tracking(sensitivity: Sensitivity) -> tuple[Metric, str]:
+    factor = np.sqrt(2) * sensitivity[:2]
+    weak, strong = np.linalg.eigvalsh(factor @ factor.T).clip(0)
+    damping = DAMPING * strong or 1.0
+    reason = (
+        f"G = {damping:.2g} I + 2 HᵀH, with H the interface's sensitivity. The curvatures are "
+        f"{weak:.3g} and {strong:.3g}; the first term damps moves that the interface does not see."
+    )
+    if weak < damping:
+        reason += " The inputs barely steer one mix of P and Q, and an error in it will be slow."
+    return Metric(np.full(factor.shape[1], damping), factor), reason
+
+
+def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple[Metric, str]:
+    base, reason = schedule_curvature(weight)
+    bends = worst_bends(study, sensitivity, base)
+    if not len(bends):
+        return base, reason
+    reason += (
+        " A branch's limit is a circle in P and Q, and a full step along it would overshoot. G "
+        f"gains that curvature for {len(bends)} overloaded branch end(s)."
+    )
+    return Metric(base.diagonal, np.vstack((base.factor, bends))), reason
+
+
+def schedule_curvature(weight: Array) -> tuple[Metric, str]:
+    """Return the Hessian of the schedule's cost, made positive definite."""
+    reason = "G = 2 diag(A, B), the cost's own curvature."
+    levels, directions = (weight, None) if weight.ndim == 1 else np.linalg.eigh(weight)
+    free = levels <= 1e-9 * levels.max()
+    if free.any():
+        levels = np.where(free, FLOOR * (1.0 if free.all() else levels[~free].min()), levels)
+        reason += (
+            f" Moves that cost nothing get the weight {levels.min():.2g}, so that G has an "
+            "inverse. They may go on creeping long after the limits hold."
+        )
+    full = levels if directions is None else (directions * levels) @ directions.T
+    return as_metric(2 * full, len(levels)), reason
+
+
+def worst_bends(study: Study, sensitivity: Sensitivity, metric: Metric) -> Array:
+    estimates = [_bends(study._cascade.top, sensitivity, metric, y) for y in _extremes(study)]
+    return max(estimates, key=lambda rows: (rows**2).sum())
+
+
+def _extremes(study: Study) -> list[Array]:
+    """Return the top layer's y with no control: at the start, or at the profiles' two peaks."""
+    cascade, found = study._cascade, []
+    if cascade.profile is not None:
+        ports = cascade.ports.loc[cascade.profile.columns]
+        drawn = ports.table.map(DRAW).where(ports.quantity == "p_mw", 0.0).to_numpy(float)
+        demand = cascade.profile.to_numpy() @ drawn
+        for interval in (int(demand.argmin()), int(demand.argmax())):
+            world = World(study)
+            world.enter_interval(0)
+            world.enter_interval(interval)
+            with suppress(StepFailed):
+                found.append(world.measure(0, world.x).y)
+    return [y[cascade.top.rows] for y in found or [cascade.grid.y_start]]
+
+
+def _bends(node: Node, sensitivity: Sensitivity, metric: Metric, y: Array) -> Array:
+    """Return rows whose squares are the curvature that branch limits add to the Lagrangian.
+
+    A limit of radius r with the multiplier λ adds λ / r across the flow's direction. The
+    multipliers are estimated by clearing the overloads in the linear model, the worst one first.
+    """
+    limits, plain = node.limits, len(node.limits.y_min)
+    u = limits.clip(node.model.start[: len(limits.u_min)])
+    flows, seen, rows = y[plain:].view(complex), np.zeros(len(limits.flow_max), bool), []
+    for _ in range(min(MAX_BENDS, len(flows))):
+        excess = np.where(seen, 0.0, abs(flows) - limits.flow_max)
+        end = int(excess.argmax())
+        if excess[end] < 1e-3:
+            break
+        seen[end] = True
+        real, imaginary = sensitivity[plain + 2 * end + np.arange(2)]
+        turned = (real + 1j * imaginary) * abs(flows[end]) / flows[end]
+        along, across = turned.real, turned.imag
+        if not along.any():
+            continue
+        move = -excess[end] * along / (along @ along)
+        move = limits.clip(u + move) - u
+        cost = metric.diagonal @ move**2 + ((metric.factor @ move) ** 2).sum()
+        if (cleared := -along @ move) <= 0:
+            continue
+        row = across * np.sqrt(cost / cleared / max(abs(flows[end]) - cleared, 1e-3))
+        if row @ metric.solve(row) > SLIGHT_BEND:
+            rows.append(row)
+        u, flows = u + move, flows + (sensitivity @ move)[plain:].view(complex)
+    return np.array(rows).reshape(-1, len(u))
