@@ -190,9 +190,7 @@ class _Loop:
         changed = self._flexible & ~np.isclose(power, self._written, rtol=1e-12, atol=0)
         if new_interval and len(self._followed):
             profile = np.where(self._direct | ~self._flexible, column, self._stated) * scaling
-            assert world._profile is not None
-            world._profile._values = np.tile(profile[self._followed], (2, 1))
-            world.enter_interval(min(self._intervals, 1))
+            world.follow(profile[self._followed], first=not self._intervals)
             self._intervals += 1
         world.x = np.where(changed & (not new_interval), power, world.x)
         self.write(net)

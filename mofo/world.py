@@ -68,7 +68,12 @@ class World:
 
     def enter_interval(self, interval: int) -> None:
         assert self._profile is not None
-        self._impose(self._profile.apply(self, interval))
+        self.follow(self._profile.rows[interval], first=interval == 0)
+
+    def follow(self, values: Array, first: bool) -> None:
+        """Take one row of the profiles. In the first, generators start at what is available."""
+        assert self._profile is not None
+        self._impose(self._profile.apply(self, values, first))
 
     def trip(self, positions: Array) -> None:
         self._tripped[positions] = True
@@ -126,7 +131,7 @@ class _Profile:
     def __init__(self, world: World) -> None:
         cascade = world.cascade
         assert cascade.profile is not None
-        self._values = cascade.profile.to_numpy()
+        self.rows = cascade.profile.to_numpy()
         self._at = cascade.ports.index.get_indexer(cascade.profile.columns)
         ports = cascade.ports.iloc[self._at]
         self._start, self._active = ports.start.to_numpy(), world._active[self._at]
@@ -146,9 +151,9 @@ class _Profile:
         self._last = self._start
         self._share = np.ones(len(self._at))  # of its profile, that each flexible load takes
 
-    def apply(self, world: World, interval: int) -> Array:
+    def apply(self, world: World, value: Array, first: bool) -> Array:
         """Set the world's limits and schedule, and return the units' new powers."""
-        value, before = self._values[interval], world.x[self._at]
+        before = world.x[self._at]
         low, high = self._low.copy(), self._high.copy()
         scaled, available, fixed = self._scaled, self._available, self._fixed
 
@@ -162,7 +167,7 @@ class _Profile:
         low[scaled], high[scaled] = ends.min(axis=0), ends.max(axis=0)
         high[available] = np.minimum(high, value)[available]
         low[available] = np.minimum(low, high)[available]
-        power[available] = (before if interval else value)[available]
+        power[available] = (value if first else before)[available]
         low[fixed] = high[fixed] = value[fixed]
 
         world.low[self._at], world.high[self._at] = low, high
