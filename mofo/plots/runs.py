@@ -102,8 +102,8 @@ def _abscissa(run: Run, ax: Axes) -> Any:
     zone = history["time"].dt.tz
     locator.set_tzinfo(zone)
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone))
-    ax.set_xlabel("time")
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone, show_offset=False))
+    ax.set_xlabel(f"time, from {history['time'].iloc[0]:%Y-%m-%d}")
     # The steps of an interval share one time stamp, so spread them over the interval.
     starts = history["time"].drop_duplicates()
     step = starts.diff().min() / int(starts.index[1])

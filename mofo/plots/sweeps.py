@@ -23,7 +23,7 @@ def heat_map(table: pd.DataFrame, ax: Axes | None = None, *, colourbar: bool = T
     Parameters
     ----------
     table
-        One row for each pair, with the columns `alpha`, `beta` and `settling_step`, as from `sweep`.
+        One row for each pair, with the columns `alpha`, `beta` and `settling_step`.
 
     Examples
     --------
@@ -55,7 +55,9 @@ def heat_map(table: pd.DataFrame, ax: Axes | None = None, *, colourbar: bool = T
             ax.text(alpha, beta, f"{step:.0f}", color=ink, ha="center", va="center", fontsize=9)
     crosses = cells[cells.settling_step.isna()]
     size = 80 if coarse else 12
-    ax.scatter(crosses.alpha, crosses.beta, size, COLOURS["vermillion"], "x", label="not settled")
+    ax.scatter(
+        crosses.alpha, crosses.beta, size, COLOURS["vermillion"], marker="x", label="not settled"
+    )
     ax.set(xlabel=r"gain $\alpha$", ylabel=r"weight of the newest gradient $\beta$")
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     ax.grid(False)

@@ -1,0 +1,108 @@
+import csv
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from IPython.core.interactiveshell import InteractiveShell
+from traitlets.config import Config
+
+from mofo import InputError
+from mofo.outputs import Outputs, write_csv
+
+CHECK = "from mofo.outputs import Outputs\noutputs = Outputs(None, alpha=alpha)"
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch):
+    shell = InteractiveShell(
+        config=Config(HistoryManager={"enabled": False}), ipython_dir=str(tmp_path), user_ns={}
+    )
+    monkeypatch.setattr("IPython.get_ipython", lambda: shell)
+    yield lambda cell: shell.run_cell(cell, store_history=True).error_in_exec
+    shell.restore_sys_module_state()
+
+
+def test_a_reader_may_define_and_rerun_anything(shell):
+    for cell in ("alpha = 0.1", CHECK, "alpah = 2", CHECK, "alpha = 0.2\nmine = 1", CHECK, CHECK):
+        assert shell(cell) is None
+
+
+def test_a_misspelling_is_refused_until_it_is_corrected(shell):
+    shell("alpha = 0.1")
+    shell('# Parameters\nalpha = 0.2\nOutputDir = "a = b"\n')
+    assert "'OutputDir'. Did you mean 'output_dir'?" in str(shell(CHECK))
+    shell("# Parameters\nalpha = 0.2\n")
+    assert shell(CHECK) is None
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"alpha": "0,05"}, "alpha must be a finite number, not '0,05'"),
+        ({"alpha": None}, "alpha must be a finite number, not None"),
+        ({"alpha": [0.1]}, "alpha must be a finite number, not [0.1]"),
+        ({"alpha": [], "lists": ["alpha"]}, "alpha must hold at least one value"),
+        ({"beta": 0}, "beta must lie in (0, 1]"),
+        ({"steps": 0}, "steps must be from 1"),
+        ({"steps": 2.5}, "steps must be a whole number"),
+        ({"solver": "osqp"}, "solver must be one of 'fast', 'cvxpy'"),
+        ({"plant": "runpp"}, "plant must be one of 'fast', 'pandapower'"),
+        ({"p_set_mw": float("nan")}, "p_set_mw must be a finite number"),
+    ],
+)
+def test_an_invalid_parameter_is_named(parameters, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        Outputs(None, **parameters)
+
+
+def test_an_unusable_folder_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    for folder in (tmp_path / "file", tmp_path / "file" / "below", 0.1, ""):
+        with pytest.raises(InputError, match="output_dir"):
+            Outputs(folder)
+
+
+def test_no_folder_means_no_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outputs = Outputs(None, optional=["alpha"], alpha=None)
+    outputs.table("table", pd.DataFrame({"a": [1]}))
+    outputs.summary(settling_step=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_summary_is_strict_json(tmp_path):
+    outputs = Outputs(tmp_path, lists=["alpha"], alpha=np.array([0.1]), options={"day": True})
+    odd = pd.Series({"a": np.nan, "b": -np.inf, "c": np.float32(0.5)})
+    outputs.summary(settling_step=pd.NA, odd=odd, count=np.int64(3), day=pd.Timestamp("2016-05-26"))
+    summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert summary["parameters"] == {"alpha": [0.1], "options": {"day": True}}
+    assert summary["settling_step"] is None
+    assert summary["results"] == {
+        "odd": {"a": None, "b": None, "c": 0.5}, "count": 3, "day": "2016-05-26 00:00:00",
+    }  # fmt: skip
+
+
+def test_an_old_summary_lasts_until_a_file_is_replaced(tmp_path):
+    Outputs(tmp_path).summary(settling_step=1)
+    second = Outputs(tmp_path)
+    assert (tmp_path / "summary.json").exists()
+    second.table("table", pd.DataFrame({"a": [1]}))
+    assert not (tmp_path / "summary.json").exists()
+
+
+def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
+    table = pd.DataFrame(
+        {"=head": ["+1", " @a", 'a,"b"'], "kind": pd.Categorical(["-x", "y", None]), "p": -1.5},
+        pd.Index(["=A1", "ü", "\tb"], name="@name"),
+    )
+    write_csv(table, tmp_path / "table.csv")
+    with open(tmp_path / "table.csv", encoding="utf-8", newline="") as file:
+        assert list(csv.reader(file)) == [
+            ["'@name", "'=head", "kind", "p"],
+            ["'=A1", "'+1", "'-x", "-1.5"],
+            ["ü", "' @a", "y", "-1.5"],
+            ["'\tb", 'a,"b"', "", "-1.5"],
+        ]
+    assert table.iloc[0, 0] == "+1"
