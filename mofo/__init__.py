@@ -8,6 +8,7 @@ from mofo.errors import InputError
 from mofo.events import NewTarget, Switch, Trip
 from mofo.files.grids import read_grid
 from mofo.flexibility import make_flexible
+from mofo.learning import LearnedSensitivity
 from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.objectives import FollowSchedule, TrackInterface
@@ -25,6 +26,7 @@ __all__ = [
     "FollowSchedule",
     "InputError",
     "Layer",
+    "LearnedSensitivity",
     "Limits",
     "Metric",
     "NewTarget",

@@ -167,18 +167,23 @@ class SetPointNoise(Imperfection):
     ----------
     power_mva
         The standard deviation, in MW for a P and in Mvar for a Q.
+    feedback
+        Whether the units' measured power is fed back. The noise is then a known probing signal,
+        from which `LearnedSensitivity` can learn.
 
     Examples
     --------
     >>> SetPointNoise(power_mva=1e-9)
-    SetPointNoise(power_mva=1e-09)
+    SetPointNoise(power_mva=1e-09, feedback=False)
     """
 
     power_mva: float
+    feedback: bool = False
     distance: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         number("power_mva", self.power_mva, 0)
+        _yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
         spread = self.power_mva * _units(world)
@@ -186,7 +191,8 @@ class SetPointNoise(Imperfection):
         def missing(step: int, x: Array) -> Reading:
             if step:  # row 0 is before any set point
                 x = _within_limits(x + spread * rng.standard_normal(len(x)), x, world)
-            return measure(step, x)
+            reading = measure(step, x)
+            return reading._replace(x=world.delivered) if self.feedback else reading
 
         return missing
 

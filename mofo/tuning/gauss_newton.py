@@ -14,23 +14,35 @@ from mofo.study import Study
 from mofo.world import World
 
 # These are ratios, so that a feeder of kW and a system of 100 MW are tuned alike.
-DAMPING = 0.004  # ε over the largest curvature of a tracking cost
+DAMPING = 0.002  # ε over the largest curvature of a tracking cost
 FLOOR = 0.03  # what a move with no weight costs, over the smallest weight that is not zero
 SLIGHT_BEND = 0.2  # a branch limit that adds less to the cost's curvature is left out of G
 MAX_BENDS = 64
 
 
+class TrackingMetric(Metric):
+    """G = εI + 2 HᵀH, with H the interface's two rows of the sensitivity."""
+
+    def __init__(self, sensitivity: Sensitivity) -> None:
+        factor = np.sqrt(2) * sensitivity[:2]
+        self.curvatures = np.linalg.eigvalsh(factor @ factor.T).clip(0)
+        super().__init__(np.full(factor.shape[1], DAMPING * self.curvatures[1] or 1.0), factor)
+
+    def following(self, sensitivity: Sensitivity) -> Metric:
+        """Return G for a new H. The old G would amplify the difference by 1 / ε."""
+        return TrackingMetric(sensitivity)
+
+
 def for_tracking(sensitivity: Sensitivity) -> tuple[Metric, str]:
-    factor = np.sqrt(2) * sensitivity[:2]
-    weak, strong = np.linalg.eigvalsh(factor @ factor.T).clip(0)
-    damping = DAMPING * strong or 1.0
+    metric = TrackingMetric(sensitivity)
+    damping, (weak, strong) = metric.diagonal[0], metric.curvatures
     reason = (
         f"G = {damping:.2g} I + 2 HᵀH, with H the interface's sensitivity. The curvatures are "
         f"{weak:.3g} and {strong:.3g}; the first term damps moves that the interface does not see."
     )
     if weak < damping:
         reason += " The inputs barely steer one mix of P and Q, and an error in it will be slow."
-    return Metric(np.full(factor.shape[1], damping), factor), reason
+    return metric, reason
 
 
 def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple[Metric, str]:
