@@ -6,6 +6,7 @@ The low-rank part of G enters as further rows: equalities of softness 1.
 
 import daqp
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from mofo.arrays import Array
 from mofo.errors import StepFailed
@@ -13,7 +14,7 @@ from mofo.metric import Metric
 from mofo.projection.problem import Problem
 
 TOLERANCE = 1e-10
-ITERATIONS = 100
+ITERATIONS = 100  # and fewer with many rows, where the fallback is soon the cheaper way
 
 
 def dual_newton(
@@ -31,7 +32,7 @@ def dual_newton(
     weight = np.einsum("ij,ij->i", pull, rows) + soft + 1e-30  # a row's squared length
     strict, damping = not soft[rank:].any(), 1e-9
 
-    for iteration in range(ITERATIONS):
+    for iteration in range(min(ITERATIONS, 100 * ITERATIONS // (len(rows) + 1) + 1)):
         unclipped = problem.target - multipliers @ pull
         move = np.minimum(np.maximum(unclipped, low), high)
         slope = rows @ move - room - soft * multipliers
@@ -47,7 +48,8 @@ def dual_newton(
         elif iteration > 1 and _infeasible(problem, rows[rank:], room[rank:], multipliers[rank:]):
             return None
 
-        curvature = (pull * free) @ rows.T
+        halves = rows[:, free] * metric.diagonal[free] ** -0.5
+        curvature = halves @ halves.T
         # The damping keeps the step finite when rows repeat each other or have no free input left.
         curvature.flat[:: len(soft) + 1] += soft + damping * weight
         step = _newton_step(curvature, slope, floor - multipliers, error)
@@ -68,6 +70,9 @@ def dual_newton(
 
 def _newton_step(curvature: Array, slope: Array, lowest: Array, error: Array) -> Array | None:
     """Return the step, no lower than `lowest`, that is best while the free inputs stay free."""
+    _, step, singular = dposv(curvature, slope)
+    if not singular and not np.count_nonzero(step < lowest):  # the usual case, once warm
+        return step
     # DAQP's tolerances are absolute, so rows and step go in at unit length.
     scale = 1 / np.sqrt(curvature.diagonal())
     size = (error * scale).max()

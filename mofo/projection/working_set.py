@@ -1,5 +1,7 @@
 """The default solver: form only the rows that matter, and add those that turn out broken."""
 
+from contextlib import suppress
+
 import daqp
 import numpy as np
 
@@ -12,8 +14,9 @@ from mofo.projection.problem import Problem
 from mofo.projection.whole import WholeSolver
 
 BROKEN = 1e-9  # a smaller excess is rounding
-NEW_ROWS = 48  # in one round
-MAX_ROWS = 1000  # beyond this, the whole sparse QP is the cheaper one
+NEW_ROWS = 48  # in one round, or as many as are active already
+MAX_ROWS = 800  # beyond this, the whole sparse QP is the cheaper one
+MAX_SOFT_ROWS = 250  # the same when grid limits give way, which takes many more iterations
 MANY_INPUTS = 80  # beyond this, dual Newton is quicker than DAQP
 
 
@@ -27,13 +30,19 @@ class WorkingSetSolver:
 
     def solve(self, problem: Problem, softness: float) -> Array | None:
         """Return the best move, or None if the QP is infeasible."""
-        try:
-            return self._grow(problem, softness)
-        except StepFailed:
-            self._active, self._multipliers = self._active[:0], np.zeros(self._metric.rank)
-            return self._fallback.solve(problem, softness)
+        most = MAX_SOFT_ROWS if softness else MAX_ROWS
+        if len(self._active) <= most:
+            with suppress(StepFailed):
+                return self._grow(problem, softness, most)
+        move = self._fallback.solve(problem, softness)
+        if move is not None:  # the next step starts from this answer
+            multipliers = self._fallback.multipliers
+            self._active = np.flatnonzero((problem.excess(move) > -1e-7) & (multipliers > 1e-8))
+            low_rank = self._metric.factor @ (move - problem.target)
+            self._multipliers = np.concatenate((low_rank, multipliers[self._active]))
+        return move
 
-    def _grow(self, problem: Problem, softness: float) -> Array | None:
+    def _grow(self, problem: Problem, softness: float, most: int) -> Array | None:
         """Start from last step's active rows. Multipliers lead with one for each rank of G."""
         rank = self._metric.rank
         working, multipliers = self._active, self._multipliers
@@ -52,8 +61,8 @@ class WorkingSetSolver:
             move, multipliers = answer
             excess = problem.excess(move)
             excess[working] = 0.0
-            new = _most_telling(excess)
             active = multipliers[rank:] > 0
+            new = _most_telling(excess, max(NEW_ROWS, np.count_nonzero(active)))
             working = np.concatenate((working[active], new))
             multipliers = np.concatenate(
                 (multipliers[:rank], multipliers[rank:][active], np.zeros(len(new)))
@@ -61,7 +70,7 @@ class WorkingSetSolver:
             if not len(new):
                 self._active, self._multipliers = working, multipliers
                 return move
-            if len(working) > MAX_ROWS:
+            if len(working) > most:
                 break
         raise StepFailed("too many rows")
 
@@ -97,9 +106,9 @@ class WorkingSetSolver:
         )
 
 
-def _most_telling(excess: Array) -> Array:
+def _most_telling(excess: Array, most: int) -> Array:
     """Pick broken rows: the worst of each stretch, since neighbours tend to say the same."""
     broken = (excess > BROKEN).nonzero()[0]
-    if len(broken) <= NEW_ROWS:
+    if len(broken) <= most:
         return broken
-    return np.array([part[excess[part].argmax()] for part in np.array_split(broken, NEW_ROWS)])
+    return np.array([part[excess[part].argmax()] for part in np.array_split(broken, most)])
