@@ -128,8 +128,12 @@ def steps_to_clear(run, first, last):
     return None if broken.iloc[-1] else int(broken[::-1].cummax().sum())
 
 
-def in_words(count):
-    return "not in this run" if count is None else f"after {count} step{'s' * (count != 1)}"
+def in_words(verb, count):
+    return (
+        f"does not {verb} in time"
+        if count is None
+        else f"{verb}s in {count} step{'s' * (count != 1)}"
+    )
 
 
 def mark_trip(ax):
@@ -146,13 +150,15 @@ for ax, (weight, each) in zip(axes[0], runs.items(), strict=True):
     mark_trip(ax)
     ax.set(title=rf"$\beta = {weight:g}$", xlabel="step $k$")
 axes[0, 0].set_ylabel("voltage (pu)")
-axes[0, -1].legend(loc="upper right", frameon=False, fontsize=9)
+fig.legend(
+    handles=ax.get_legend_handles_labels()[0], loc="outside lower center", ncols=3, frameon=False
+)
 cleared = {name: steps_to_clear(run, *rows) for name, rows in phases.items()}
 outputs.figure("voltages", fig)
 plots.show(
     fig,
-    caption=rf"With $\alpha = {alpha:g}$ and $\beta = {beta:g}$, the voltages are back in their band "
-    + ", and ".join(f"{in_words(count)} {name}" for name, count in cleared.items())
+    caption=rf"With $\alpha = {alpha:g}$ and $\beta = {beta:g}$, the lowest voltage "
+    + ", and ".join(f"{in_words('recover', count)} {name}" for name, count in cleared.items())
     + ". (The paper's Fig. 3.)",
     alt="""The left feeder's voltages against the step, one panel for each beta, with the lower
     limit dashed and the wind plant's trip dotted.""",
@@ -215,8 +221,10 @@ outputs.figure("settling", fig)
 plots.show(
     fig,
     caption=" ".join(
-        f"{name.capitalize()}, the loop settles "
-        + " and ".join(rf"{in_words(settled[b][name])} with $\beta = {b:g}$" for b in runs)
+        f"{name.capitalize()}, the loop "
+        + " and ".join(
+            rf"{in_words('settle', settled[b][name])} with $\beta = {b:g}$" for b in runs
+        )
         + "."
         for name in phases
     ),

@@ -163,6 +163,7 @@ def draw_bands(ax, run):
     ax.text(0.02, 0.03, "settling band", color="#00664B", fontsize=9, transform=ax.transAxes)
     top = 2 * max(run.history.distance_mva.max(), 1)
     ax.set(yscale="log", ylim=(study.band / 20, top))
+    ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     ax.set(xlabel="step $k$", ylabel="distance to the target (MVA)")
 
 
@@ -321,9 +322,11 @@ plots.show(
 
 # %% [markdown]
 # The MV controller need not wait for them. It measures its own PCC, so whatever an LV grid fails to
-# deliver shows up as error, and the other units make it good. The paper puts the LV miss down to
-# active constraints. This table shows which are active here, and the
-# [ledger](reproduction.ipynb) measures how much of the miss is only lag.
+# deliver shows up as error, and the other units make it good. The price is that an MV limit
+# which relies on a request stays broken until the LV grid catches up.
+#
+# The paper puts the LV miss down to active constraints. This table shows which are active here,
+# and the [ledger](reproduction.ipynb) measures how much of the miss is only lag.
 
 
 # %% tags=["hide-input"]

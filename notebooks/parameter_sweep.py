@@ -135,7 +135,7 @@ edge = pd.DataFrame(edge).astype(float).reindex(betas).rename_axis("β").T
 edge.map(lambda value: "none" if np.isnan(value) else f"{value:g}")
 
 # %% [markdown]
-# A cross does not say what went wrong. There are four possibilities:
+# A cross does not say what went wrong. These are the usual causes:
 #
 # - **Too slow.** The loop is stable, and needs more steps than it was given.
 # - **Out of reach.** The units are exhausted, and the loop rests off the target.

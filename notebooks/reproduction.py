@@ -134,14 +134,17 @@ claim(
 in_limits = (sweep.worst_violation_pu <= TOLERANCE) & (
     sweep.worst_violation_percent <= 100 * TOLERANCE
 )
-settled, in_bounds = sweep.status == "settled", sweep.unit_violation <= 1e-9
+kept = in_limits & (sweep.unit_violation <= 1e-9)
+# No grid limit binds at the paper's target. At one near the start point, the MV voltage limit does.
+near = mofo.cases.flexibility_dispatch(p_set_mw=22.8, q_set_mvar=8.7)
+pressed = mofo.simulate(near, alpha=0.05, beta=0.7, steps=50)
 claim(
     "Momentum before the projection keeps the constraints",
     "guaranteed",
-    f"unit limits hold in {in_bounds.sum()} of the sweep's {len(sweep)} runs; grid limits, from "
-    f"step 1, in {in_limits[settled].sum()} of the {settled.sum()} that settle and in "
-    f"{'all' if in_limits[~settled].all() else 'not all'} of the rest",
-    [in_bounds.all(), in_limits[settled].all(), in_limits[~settled].all()],
+    f"all limits hold from step 1 in {kept.sum()} of the sweep's {len(sweep)} runs; with a target "
+    f"that makes an MV voltage limit bind, the worst violation is "
+    f"{pressed.history.violation_pu.loc[1:].max():.4f} pu",
+    [kept.all(), holds_limits(pressed)],
 )
 
 start_net = mofo.simulate(case_2, alpha=0.05, steps=0).to_net()
@@ -168,9 +171,11 @@ entries()
 # %% [markdown]
 # The paper writes the gradient as $\nabla_u \Phi(u, y)$. In Case II the cost holds no $u$, so the
 # partial derivative is zero and a literal reading would never move. We use the total derivative,
-# $\nabla_u \Phi + H^\top \nabla_y \Phi$, which is what its projection step implies. And the
-# projection can guarantee only the *predicted* grid limits: a large step has a large linearisation
-# error.
+# $\nabla_u \Phi + H^\top \nabla_y \Phi$, which is what its projection step implies.
+#
+# The projection can guarantee only the *predicted* grid limits, with or without momentum. In our
+# cascade the prediction takes a request as delivered at once, while the LV grids need many steps.
+# The paper's target hides this, because it leads away from every grid limit.
 #
 # ### Case I: congestion management (Section III)
 #
@@ -756,8 +761,8 @@ plots.glue("delivered_mw", f"{asked.p_mw:.1f}")
 #
 # ## What to remember
 #
-# - What follows from the method reproduces: limits restored in one step, limits held on the way
-#   to a target, and a stable region that narrows as the gain grows.
+# - What follows from the method reproduces: limits restored in one step, convergence to the
+#   optimum, and a stable region that narrows as the gain grows.
 # - The step counts follow from the set-up. Those that match here were fitted, and others do not
 #   match.
 # - A count means little without its band, its $G$ and the units' limits. Publish them with it.
