@@ -117,6 +117,12 @@ flexible = study.inputs.groupby(["table", "quantity"]).agg(
     units=("start", "size"), now=("start", "sum"), lowest=("min", "sum"), highest=("max", "sum")
 )
 outputs.table("flexible", flexible)
+if series is None and (idle := int((net.sgen.scaling == 0).sum())):
+    print(f"{idle} sgens have a scaling of 0, so they produce no active power.")
+if series is not None:
+    ceilings = study.inputs.query("table == 'sgen' and quantity == 'p_mw'")["max"]
+    if capped := int((series.labelled({"": net}).max().reindex(ceilings.index) > ceilings).sum()):
+        print(f"{capped} sgens' profiles pass their max_p_mw. The excess counts as curtailed.")
 tidy(flexible)
 
 # %% [markdown]
@@ -234,16 +240,20 @@ tidy(curtailment)
 # resting points satisfy the optimality conditions of the AC problem.
 
 # %%
-updated = mofo.simulate(point, steps=steps, sensitivity="updated", **settings)
 try:
     best = mofo.optimum(point)
     print("Optimum:", best.reason)
 except (mofo.InputError, RuntimeError) as error:  # too large, or the solver gave up
     best = None
-    print(f"No optimum: {error}.\nThe gap is measured from the run with updated sensitivities.")
+    print(f"No optimum: {error}.")
+
+runs = {"fixed sensitivities": run}
+if best or run.status != "infeasible":  # otherwise slow, with no gap to show for it
+    runs["updated sensitivities"] = mofo.simulate(
+        point, steps=steps, sensitivity="updated", **settings
+    )
 
 # %% tags=["hide-input"]
-runs = {"fixed sensitivities": run, "updated sensitivities": updated}
 ends = {name: each.history.iloc[-1] for name, each in runs.items() if len(each.history)}
 ends |= {"optimum": best.summary} if best else {}
 gap = pd.DataFrame(ends).T[["cost", "violation_pu", "violation_percent"]].astype(float)
@@ -256,6 +266,11 @@ gap["gap_percent"] = percent.mask(same & (reference <= 1e-8), 0.0).where(held & 
 gap["status"] = pd.Series({name: each.status for name, each in runs.items()})
 if best:
     gap.loc["optimum", "status"] = "feasible" if best.feasible else "infeasible"
+else:  # a run that has settled with updated sensitivities meets the same optimality conditions
+    stand_in = gap.index[-1] != "fixed sensitivities" and gap.status.iloc[-1] == "settled"
+    gap["gap_percent"] = gap.gap_percent if stand_in else np.nan
+    if stand_in:
+        print("The gap is measured from the run with updated sensitivities.")
 if not held.all():
     print("No gap is given where limits are broken: compare the violations.")
 outputs.table("gap", gap)
@@ -269,7 +284,7 @@ outputs.summary(
     shed_load_mw=curtailment.below.get(("load", "p_mw"), 0.0),
     cost=gap.cost.to_dict(),
     gap_percent=gap.gap_percent.to_dict(),
-    gap_measured_from=gap.index[-1],
+    gap_measured_from=gap.index[-1] if gap.gap_percent.notna().any() else None,
     **results,
 )
 tidy(gap.assign(cost=gap.cost.map("{:.5g}".format)))

@@ -23,6 +23,7 @@ FROM_OHMS = (
     "mpc.branch(:[BR_RBR_X])=mpc.branch(:[BR_RBR_X])/(Vbase^2/Sbase)"
 )
 FROM_KW = "mpc.bus(:[PDQD])=mpc.bus(:[PDQD])/1e3"
+RESAVE = "In MATPOWER, savecase('plain.m', loadcase(...)) writes the data as plain numbers"
 
 Case = dict[str, np.ndarray]
 
@@ -76,8 +77,7 @@ def _parse_script(text: str) -> Case:
         case["bus"][:, [PD, QD]] /= 1e3
     if rest := rest.replace(FROM_OHMS, "", 1).replace(FROM_KW, "", 1):
         raise InputError(
-            f"it holds code that may change its data ({rest:.40}...), and code is not run. In "
-            "MATPOWER, savecase('plain.m', loadcase(...)) writes the data alone"
+            f"it holds code that may change its data ({rest:.40}...), and code is not run. {RESAVE}"
         )
     return case
 
@@ -89,7 +89,7 @@ def _matrix(name: str, text: str) -> list[list[float]]:
         try:
             rows.append([float(cell) for cell in cells])
         except ValueError as error:
-            raise InputError(f"mpc.{name}, row {number}: {error}") from None
+            raise InputError(f"mpc.{name}, row {number}: {error}. {RESAVE}") from None
         if len(cells) != len(rows[0]):
             raise InputError(
                 f"mpc.{name}, row {number} has {len(cells)} values, but row 1 has {len(rows[0])}"
