@@ -60,7 +60,7 @@ def gain_limit(beta: ArrayLike) -> Array:
     """
     weight = floats("beta", beta)
     if ((weight <= 0) | (weight > 1)).any():
-        raise InputError(f"beta must lie in (0, 1], not {beta}")
+        raise InputError(f"beta must lie in (0, 1], not {weight}")
     return 1 / np.maximum(weight - 0.5, 1 - weight)
 
 

@@ -80,7 +80,7 @@ print(f"voltage at the start: {grid(start)[0]:.4f} pu")
 # $$
 #
 # The unknown loads do not appear, because $y_k$ is measured. Our cost does not depend on $y$, so
-# only the first term is left. When the cost is to track a flow, as in Exercise 3, only the second is.
+# only the first term is left. When the cost is to track an output, as in Exercise 3, only the second is.
 
 
 # %%
@@ -113,7 +113,7 @@ def gradient(u, y):
 # u_{k+1} = u_k + \alpha \sigma_k.
 # $$
 #
-# This is the controller of [Häberle et al. 2020](../book/bibliography.md), on which the paper builds.
+# [Häberle et al. 2020](../book/bibliography.md) prove that a controller of this kind converges.
 # A quadratic cost with linear limits is a QP, which is convex and quick to solve, even though the
 # original problem is not convex. In cvxpy it reads as it is written:
 

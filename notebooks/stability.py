@@ -324,7 +324,7 @@ for name, cells in wrong.items():
 #
 # No $L$ satisfies both. The paper's best cell is *further* into the zigzag than its unstable one, and
 # more inputs do not help, since the curvature that upsets the one upsets the other. Our fit of
-# Case II reproduces the best cell, and so it settles at the other as well.
+# Case II matches the count of the best cell, and so it settles at the other as well.
 #
 # Both results can stand only if the two runs meet different curvatures. That can happen, because
 # a unit that reaches a bound takes its share of $L$ with it.
@@ -410,7 +410,7 @@ plots.show(
 # the gradient is zero, and nothing holds them. The smallest push the other way sets them free.
 #
 # We let every unit miss its set point by about $10^{-9}$ MW, a milliwatt, and give our main fit
-# a thousand times as much.
+# a thousand times as much. The knife-edge cell gets its milliwatt too.
 
 # %%
 from mofo.imperfections import SetPointNoise
@@ -421,11 +421,11 @@ noisy = {
 }
 for name, run in noisy.items():
     swings = run.history.distance_mva.iloc[-50:].max() > 1
-    print(f"{name}: settles at step {run.settling(stop=41)} if we stop at 40;", end=" ")
-    print(f"after 300, {run.status}" + (", and swings by over 1 MVA" if swings else ""))
+    print(f"{name}: settles at step {run.settling(stop=41)} if we stop at 40")
+    print(f"  after 300: {run.status}" + (", and swings by over 1 MVA" if swings else ""))
 
 papers_unstable = mofo.simulate(edge, alpha=0.063, beta=1.0, imperfections=[SetPointNoise(1e-9)])
-print("edge fit, 1 mW, at the paper's unstable (0.063, 1):", papers_unstable.status)
+print("edge fit, 1 mW, at (0.063, 1):", papers_unstable.status)
 
 # %% tags=["hide-input"]
 fig, ax = plots.figure()

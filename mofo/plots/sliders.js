@@ -12,7 +12,7 @@
     return Array.from({ length: last - first + 1 }, (_, i) => (first + i) * step);
   }
 
-  // Empty axes. `draw` gets the marks in data units, and returns a list of them.
+  // Fills `svg` with axes. `draw` is handed pens that work in data units, and returns its marks.
   function chart(svg, xLabel, xRange, yLabel, yRange, draw) {
     const scale = ([low, high], from, to) => (value) =>
       +Math.max(-1e4, Math.min(1e4, from + ((value - low) / (high - low)) * (to - from))).toFixed(1);
@@ -73,7 +73,7 @@
     const manner = Math.abs(pair[0][1]) > 1e-7 ? "rings" : gain * beta > 1 + 1e-9 ? "zigzags" : "keeps its sign";
     const verdict = stable ? `Stable, and the error ${manner}.` : "Not stable.";
     const words = `αL = ${signed(gain, 2)}, and the larger root has size ${rate.toFixed(2)}. ${verdict}`;
-    return { words: `${words} Grey: β = 1.`, roots: pair, error };
+    return { words: `${words} Grey: no momentum.`, roots: pair, error };
   }
 
   function showRun(data, alpha, beta, [plane, voltages]) {
@@ -109,6 +109,8 @@
       box.querySelector(".verdict").textContent = box.shown.words;
     };
     box.addEventListener("input", update);
+    // JupyterLab takes the focus away on any key that reaches the notebook.
+    box.addEventListener("keydown", (event) => event.key === "Escape" || event.stopPropagation());
     update();
   }
 })();

@@ -44,6 +44,7 @@ def test_two_sliders_on_a_phone_follow_the_keyboard_apart(page):
     first, second = page.locator(".mofo-sliders").all()
     untouched = first.inner_html()
     assert "Settled at step 18" in second.inner_text()
+    page.evaluate("document.onkeydown = () => document.activeElement.blur(); 0")  # as JupyterLab
     second.get_by_label("weight β").press("ArrowRight")
     assert "Not settled in 60 steps" in second.inner_text()
     assert first.inner_html() == untouched
