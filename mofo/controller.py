@@ -31,7 +31,7 @@ class Momentum:
 
     def __call__(self, now: Situation, previous: Array | None) -> tuple[Array, Array]:
         averaged = now.gradient
-        if previous is not None:
+        if previous is not None and self.beta != 1:
             averaged = self.beta * now.gradient + (1 - self.beta) * previous
         return now.project(now.u - self.gain * now.metric.solve(averaged)), now.gradient
 

@@ -1,6 +1,7 @@
 """What a controller must respect: the limits of its inputs and of its outputs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,13 +70,15 @@ class Limits:
         """Return the nearest point between `u_min` and `u_max`."""
         return np.minimum(np.maximum(u, self.u_min), self.u_max)
 
-    def broken_by(self, u: Array, y: Array) -> bool:
+    def broken_by(self, u: Array, y: Array, tolerance: float = 0.0) -> bool:
         """Tell whether `y` breaks a grid limit or `u` one of `u_rows`. NaN breaks nothing."""
-        count, plain = np.count_nonzero, len(self.y_min)  # count_nonzero is quicker than any
+        plain = len(self.y_min)
         head = y[:plain]
-        return bool(
-            count(head > self.y_max)
-            or count(head < self.y_min)
-            or count(abs(y[plain:].view(complex)) > self.flow_max)
-            or (self.u_rows is not None and count(self.u_rows @ u > self.u_rows_max))
-        )
+        sizes = np.concatenate((head, -head, abs(y[plain:].view(complex))))
+        if np.count_nonzero(sizes > (self._ceiling + tolerance if tolerance else self._ceiling)):
+            return True  # count_nonzero is quicker than any
+        return self.u_rows is not None and (self.u_rows @ u > self.u_rows_max + tolerance).any()
+
+    @cached_property
+    def _ceiling(self) -> Array:
+        return np.concatenate((self.y_max, -self.y_min, self.flow_max))

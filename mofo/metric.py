@@ -38,7 +38,7 @@ class Metric:
     def solve(self, vector: Array) -> Array:
         """Return G⁻¹ times `vector`, by the Woodbury identity."""
         if self.rank:
-            vector = vector - (self._correction @ vector) @ self.factor
+            vector = vector - self._correction.dot(vector).dot(self.factor)
         return vector / self.diagonal
 
     def matrix(self) -> Array:

@@ -19,8 +19,11 @@ class SparseLU:
     def __init__(self, matrix: Any) -> None:
         self.matrix = sparse.csc_array(matrix)
         try:
-            # Grid matrices have a symmetric pattern; this ordering keeps the factors thin.
-            self.solve = splu(self.matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+            # Grid matrices have a symmetric pattern; this ordering keeps the factors thin. They
+            # are too thin to gain from SuperLU's dense blocks, which double the cost of a solve.
+            self.solve = splu(
+                self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
+            ).solve
         except RuntimeError as error:
             raise StepFailed(f"the power-flow equations are singular ({error})") from None
 
@@ -46,6 +49,8 @@ class SparseSensitivity:
     def __matmul__(self, move: Array) -> Array:
         change = self.c @ self.jacobian.solve(self.b @ move)
         return change + self.d @ move if self.d.nnz else change
+
+    dot = __matmul__  # on a small array, dot takes half the time of @
 
     def __rmatmul__(self, vector: Array) -> Array:
         used = np.flatnonzero(vector)

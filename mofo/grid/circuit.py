@@ -108,7 +108,7 @@ class Circuit:
 
     def injections(self, x: Array, voltage: Array | None = None) -> Array:
         """Return the complex power fed in at each node; at 1 pu if no voltage is given."""
-        power = self._fixed + self._placing @ x
+        power = self._fixed + self._placing.dot(x)
         if voltage is not None and self.voltage_dependent:
             power += _each_part(self._fixed_loads + self._placing_loads @ x, self._swell(voltage))
         return power
@@ -125,13 +125,15 @@ class Circuit:
     def measure(self, voltage: Array, x: Array) -> Array:
         """Return y for these node voltages."""
         vm, count = abs(voltage), len(self._interface_node)
-        flows = (voltage / vm)[self._meter_node] * (self._meters @ voltage).conj()
-        exchanged = (flows[:count] * vm[self._interface_node]).view(float)
-        if self._offset is not None:
-            exchanged += self._offset + self._direct @ x
+        flows = (voltage / vm)[self._meter_node] * self._meters.dot(voltage).conj()
         buses = vm[self._bus_node]
         if len(self._dead):
             buses[self._dead] = np.nan
+        if not count:
+            return np.concatenate((buses, flows.view(float)))
+        exchanged = (flows[:count] * vm[self._interface_node]).view(float)
+        if self._offset is not None:
+            exchanged += self._offset + self._direct.dot(x)
         return np.concatenate((exchanged, buses, flows[count:].view(float)))
 
     def _turning(self, voltage: Array) -> Any:

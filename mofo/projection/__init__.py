@@ -10,8 +10,9 @@ from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 from mofo.projection.reference import CvxpySolver
+from mofo.projection.shortcuts import WithoutFlows, clipped
 from mofo.projection.whole import WholeSolver
-from mofo.projection.working_set import WorkingSetSolver
+from mofo.projection.working_set import MANY_INPUTS, WorkingSetSolver
 from mofo.sensitivity import Sensitivity, dense
 
 SOLVERS: dict[str, Any] = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp": WholeSolver}
@@ -28,28 +29,34 @@ class Projection:
         self.metric = metric
         self._solver = SOLVERS[one_of("solver", solver, SOLVERS)](metric, limits)
         self._may_clip = solver == "fast" and metric.rank == 0
+        small = solver == "fast" and len(metric.diagonal) <= MANY_INPUTS
+        self._without_flows = WithoutFlows(metric) if small else None
         ranges = np.nan_to_num(limits.u_max - limits.u_min, posinf=1.0)
         weights = metric.diagonal + (metric.factor**2).sum(axis=0)
         self._softness = 1 / (PENALTY * (float(weights @ ranges**2) or 1.0))
-        self._was_feasible, self._was_binding = True, False
+        self._was_feasible, self._was_binding, self._was_plain = True, False, True
 
     def __call__(
         self, wanted: Array, u: Array, y: Array, sensitivity: Sensitivity, limits: Limits
     ) -> tuple[Array, Array, bool]:
         """Return the set points, the outputs that they should bring, and if all limits hold."""
+        # Each shortcut is tried only if the last step suggests that it will do.
         if self._may_clip and not self._was_binding:
-            # With a diagonal G, clipping is exact whenever it breaks no other limit.
-            clipped = limits.clip(wanted)
-            expected = y + sensitivity @ (clipped - u)
-            if not limits.broken_by(clipped, expected):
-                return clipped, expected, True
+            if answer := clipped(wanted, u, y, sensitivity, limits):
+                self._was_feasible = True
+                return *answer, True
+        if self._without_flows and self._was_plain and isinstance(sensitivity, np.ndarray):
+            if answer := self._without_flows(wanted, u, y, sensitivity, limits):
+                self._was_binding, self._was_feasible = self._without_flows.binding, True
+                return *answer, True
 
         problem = Problem(wanted, u, y, sensitivity, limits)
         move, self._was_feasible = self._solve(problem)
+        if isinstance(self._solver, WorkingSetSolver):
+            active = self._solver.active % max(problem.size, 1)
+            self._was_binding = len(active) > 0
+            self._was_plain = self._was_feasible and not np.count_nonzero(active >= problem.plain)
         chosen = limits.clip(u + move)  # a solver may overshoot a bound by its tolerance
-        self._was_binding = self._may_clip and bool(
-            np.count_nonzero(abs(chosen - limits.clip(wanted)) > 1e-12)
-        )
         return chosen, y + problem.output_change(move), self._was_feasible
 
     def _solve(self, problem: Problem) -> tuple[Array, bool]:

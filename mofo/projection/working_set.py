@@ -10,10 +10,9 @@ from mofo.errors import StepFailed
 from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.projection.dual_newton import dual_newton
-from mofo.projection.problem import Problem
+from mofo.projection.problem import BROKEN, Problem
 from mofo.projection.whole import WholeSolver
 
-BROKEN = 1e-9  # a smaller excess is rounding
 NEW_ROWS = 48  # in one round, or as many as are active already
 MAX_ROWS = 800  # beyond this, the whole sparse QP is the cheaper one
 MAX_SOFT_ROWS = 250  # the same when grid limits give way, which takes many more iterations
@@ -26,26 +25,26 @@ class WorkingSetSolver:
         inputs = len(metric.diagonal)
         dual = inputs > MANY_INPUTS and 4 * metric.rank < inputs
         self._matrix = None if dual else metric.matrix()
-        self._active, self._multipliers = np.zeros(0, dtype=int), np.zeros(metric.rank)
+        self.active, self._multipliers = np.zeros(0, dtype=int), np.zeros(metric.rank)
 
     def solve(self, problem: Problem, softness: float) -> Array | None:
         """Return the best move, or None if the QP is infeasible."""
         most = MAX_SOFT_ROWS if softness else MAX_ROWS
-        if len(self._active) <= most:
+        if len(self.active) <= most:
             with suppress(StepFailed):
                 return self._grow(problem, softness, most)
         move = self._fallback.solve(problem, softness)
         if move is not None:  # the next step starts from this answer
             multipliers = self._fallback.multipliers
-            self._active = np.flatnonzero((problem.excess(move) > -1e-7) & (multipliers > 1e-8))
+            self.active = np.flatnonzero((problem.excess(move) > -1e-7) & (multipliers > 1e-8))
             low_rank = self._metric.factor @ (move - problem.target)
-            self._multipliers = np.concatenate((low_rank, multipliers[self._active]))
+            self._multipliers = np.concatenate((low_rank, multipliers[self.active]))
         return move
 
     def _grow(self, problem: Problem, softness: float, most: int) -> Array | None:
         """Start from last step's active rows. Multipliers lead with one for each rank of G."""
         rank = self._metric.rank
-        working, multipliers = self._active, self._multipliers
+        working, multipliers = self.active, self._multipliers
         for _ in range(100):
             lower, which = np.divmod(working, problem.size)
             rows = problem.rows(which)
@@ -68,7 +67,7 @@ class WorkingSetSolver:
                 (multipliers[:rank], multipliers[rank:][active], np.zeros(len(new)))
             )
             if not len(new):
-                self._active, self._multipliers = working, multipliers
+                self.active, self._multipliers = working, multipliers
                 return move
             if len(working) > most:
                 break
