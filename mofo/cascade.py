@@ -243,7 +243,9 @@ class Cascade:
                 table=ports.table.replace("request", "load"),
                 element=[as_load.get(element, element) for element in ports.element],
             )
-            node.model = Grid(net, ports, Outputs(net, [node.interface] if node.interface else []))
+            own = Outputs(net, [node.interface] if node.interface else [])
+            # If the plant passed its probe, then so have this layer's elements, as part of it.
+            node.model = Grid(net, ports, own, probe=self.grid.circuit is None)
             node.rows = _rows_in_plant(node, self.grid.outputs)
 
         if node is self.top and isinstance(study.objective, FollowSchedule):

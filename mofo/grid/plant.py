@@ -25,14 +25,15 @@ NONSMOOTH_OPTIONS = ("enforce_q_lims", "enforce_p_lims", "distributed_slack", "t
 class Grid:
     """A solved net and the powers in it that may change, its `ports`. It makes plants."""
 
-    def __init__(self, net: Net, ports: pd.DataFrame, outputs: Outputs) -> None:
+    def __init__(self, net: Net, ports: pd.DataFrame, outputs: Outputs, probe: bool = True) -> None:
+        """Without `probe`, the fast plant is compared with pandapower at the start point only."""
         self.net, self.ports, self.outputs = net, ports, outputs
         self.start, self.y_start = ports.start.to_numpy(), outputs.read(net)
         self.write = Writer(net, ports)
         self.circuit: Circuit | None = None
         self.fixed_point: FixedPoint | None = None
         self.notes: list[str] = []
-        if reason := _beyond_the_circuit(net) or self._build_and_check():
+        if reason := _beyond_the_circuit(net) or self._build_and_check(probe):
             self.circuit = None
             self.notes.append(
                 f"{reason}, so mofo falls back to pandapower.runpp at every step, and to finite "
@@ -40,7 +41,7 @@ class Grid:
             )
             warnings.warn(self.notes[0], stacklevel=2)
 
-    def _build_and_check(self) -> str | None:
+    def _build_and_check(self, probe: bool) -> str | None:
         """Set up the fast plant, and compare it with runpp at the start and at another point."""
         self.circuit = Circuit(self.net, self.ports, self.outputs)
         if not len(self.circuit.pv):
@@ -49,8 +50,9 @@ class Grid:
         points = [(self.start, self.y_start)]
         reach = np.maximum(abs(self.start), abs(self.start).mean() or 1e-3)
         elsewhere = self.start + 0.02 * reach * np.cos(np.arange(len(reach)))
-        with suppress(StepFailed):  # a grid on the brink of collapse is checked at its start alone
-            points.append((elsewhere, PandapowerPlant(self).measure(elsewhere)))
+        if probe:
+            with suppress(StepFailed):  # a grid on the brink of collapse has no second point
+                points.append((elsewhere, PandapowerPlant(self).measure(elsewhere)))
         allowed = np.full(self.outputs.size, 10 * AGREEMENT)
         allowed[: self.outputs.voltages.start] *= max(self.circuit.base_mva, 1.0)
         allowed[self.outputs.voltages] = AGREEMENT
