@@ -10,6 +10,8 @@ from scipy import sparse
 from mofo.arrays import Array, floats
 from mofo.errors import InputError
 
+BROKEN = 1e-9  # a smaller excess is rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Limits:
@@ -70,15 +72,15 @@ class Limits:
         """Return the nearest point between `u_min` and `u_max`."""
         return np.minimum(np.maximum(u, self.u_min), self.u_max)
 
-    def broken_by(self, u: Array, y: Array, tolerance: float = 0.0) -> bool:
+    def broken_by(self, u: Array, y: Array) -> bool:
         """Tell whether `y` breaks a grid limit or `u` one of `u_rows`. NaN breaks nothing."""
         plain = len(self.y_min)
         head = y[:plain]
         sizes = np.concatenate((head, -head, abs(y[plain:].view(complex))))
-        if np.count_nonzero(sizes > (self._ceiling + tolerance if tolerance else self._ceiling)):
+        if np.count_nonzero(sizes > self._ceiling):
             return True  # count_nonzero is quicker than any
-        return self.u_rows is not None and (self.u_rows @ u > self.u_rows_max + tolerance).any()
+        return self.u_rows is not None and (self.u_rows @ u > self.u_rows_max + BROKEN).any()
 
     @cached_property
     def _ceiling(self) -> Array:
-        return np.concatenate((self.y_max, -self.y_min, self.flow_max))
+        return np.concatenate((self.y_max, -self.y_min, self.flow_max)) + BROKEN

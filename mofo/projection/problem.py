@@ -16,7 +16,6 @@ from mofo.arrays import Array
 from mofo.limits import Limits
 from mofo.sensitivity import Sensitivity
 
-BROKEN = 1e-9  # a smaller excess is rounding
 NO_FLOW = 1e-6  # a smaller flow has no reliable direction; it counts as active power
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from mofo.arrays import Array
 from mofo.limits import Limits
 from mofo.metric import Metric
-from mofo.projection.problem import BROKEN
 from mofo.sensitivity import Sensitivity
 
 Answer = tuple[Array, Array]  # the set points, and the outputs that they should bring
@@ -27,7 +26,9 @@ class WithoutFlows:
     """Keep the bounds and the voltage limits. Their rows are fixed, so DAQP stays factorised."""
 
     def __init__(self, metric: Metric) -> None:
-        self._cost, self._sensitivity, self._limits = metric.matrix(), None, None
+        self._cost = metric.matrix()
+        self._sensitivity: Array | None = None
+        self._limits: Limits | None = None
         self.binding = False  # whether a voltage limit shaped the last answer
 
     def __call__(
@@ -42,13 +43,13 @@ class WithoutFlows:
             f=self._cost.dot(u - wanted), bupper=self._upper - now, blower=self._lower - now
         )
         move, _, flag, info = self._model.solve()
-        if flag != 1 or not isfinite(move.dot(move)):
+        if flag != 1:
             self._sensitivity = None  # start afresh next time
             return None
         self.binding = bool(np.count_nonzero(info["lam"][len(u) :]))
         chosen = limits.clip(u + move)
         expected = y + sensitivity.dot(chosen - u)
-        return None if limits.broken_by(chosen, expected, BROKEN) else (chosen, expected)
+        return None if limits.broken_by(chosen, expected) else (chosen, expected)
 
     def _prepare(self, sensitivity: Array, limits: Limits) -> None:
         inputs, plain = len(limits.u_min), sensitivity[: len(limits.y_min)]

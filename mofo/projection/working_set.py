@@ -7,10 +7,10 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.errors import StepFailed
-from mofo.limits import Limits
+from mofo.limits import BROKEN, Limits
 from mofo.metric import Metric
 from mofo.projection.dual_newton import dual_newton
-from mofo.projection.problem import BROKEN, Problem
+from mofo.projection.problem import Problem
 from mofo.projection.whole import WholeSolver
 
 NEW_ROWS = 48  # in one round, or as many as are active already
