@@ -108,10 +108,8 @@ grouped[["min", "start", "max"]].sum().round(2).assign(number=grouped.size())
 # from row 24 on. The controller is told so, but gets no warning.
 
 # %%
-runs = {
-    weight: mofo.simulate(study, alpha=alpha, beta=weight, steps=steps, solver=solver, plant=plant)
-    for weight in (1, beta)
-}
+settings = {"alpha": alpha, "steps": steps, "solver": solver, "plant": plant}
+runs = {b: mofo.simulate(study, beta=b, **settings) for b in (1, beta)}
 run = runs[beta]
 print("status:", run.status)
 

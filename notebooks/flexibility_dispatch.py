@@ -117,9 +117,9 @@ plots.show(
 # \begin{pmatrix} p_\mathrm{PCC} - p_\mathrm{set} \\ q_\mathrm{PCC} - q_\mathrm{set} \end{pmatrix} .
 # $$
 #
-# A megawatt less of load anywhere is about a megawatt less at the PCC. So every unit is told much
+# A megawatt less of load anywhere is about a megawatt less at the PCC. So each MV unit is told much
 # the same thing: move by $2\alpha$ times the error. With $n$ units free to move, one step removes
-# about $2\alpha n$ of the error. That is why the gain here is a tenth of that in Case I.
+# about $2\alpha n$ of the error. That is why the paper's gains are so much lower than in Case I.
 #
 # To the MV controller an LV grid is one more flexible load, whose set point is the request. In each
 # step the grid is measured once, the MV controller updates, and the LV controllers update towards

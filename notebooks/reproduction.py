@@ -515,8 +515,8 @@ plots.glue("counts_stated", len(PAPERS_COUNTS))
 #
 # | Assumption | Source |
 # |---|---|
-# | The CIGRE MV grid, its three switches open, with the wind plant at bus 7 | the paper |
-# | pandapower's data for it, with PV and wind; both feeders simulated | ours |
+# | The CIGRE MV grid, with open switches and the wind plant at bus 7 | the paper |
+# | pandapower's data for it, with PV, wind and three open switches; both feeders simulated | ours |
 # | Voltages within ±5 % in Case I | the paper |
 # | The same band in Case II's MV grid, and all loadings up to 100 % | ours |
 # | Both cost functions, the momentum rule and the projection | the paper |

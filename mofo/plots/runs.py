@@ -136,5 +136,6 @@ def _limits(ax: Axes, limits: Any, reach: float) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0, "ncols": 3}
-    ax.legend(frameon=False, fontsize=8, **place)
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, ncols=3, frameon=False, fontsize=8
+    )
