@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from mofo.arrays import Array
-from mofo.cascade import Node
 from mofo.errors import StepFailed
 from mofo.grid.units import DRAW
+from mofo.limits import Limits
 from mofo.metric import Metric, as_metric
 from mofo.sensitivity import Sensitivity
 from mofo.study import Study
@@ -17,7 +17,8 @@ from mofo.world import World
 DAMPING = 0.002  # ε over the largest curvature of a tracking cost
 FLOOR = 0.03  # what a move with no weight costs, over the smallest weight that is not zero
 SLIGHT_BEND = 0.2  # a branch limit that adds less to the cost's curvature is left out of G
-MAX_BENDS = 64
+MAX_BENDS = 400  # branch ends that are looked at, the most overloaded first
+MAX_RANK = 16
 
 
 class TrackingMetric(Metric):
@@ -54,7 +55,10 @@ def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple
         " A branch's limit is a circle in P and Q, and a full step along it would overshoot. G "
         f"gains that curvature for {len(bends)} overloaded branch end(s)."
     )
-    return Metric(base.diagonal, np.vstack((base.factor, bends))), reason
+    # To keep the rank low, all but the sharpest go into the diagonal, by Gershgorin's bound.
+    bends = bends[np.argsort(-(bends**2).sum(axis=1), kind="stable")]
+    kept, rest = bends[:MAX_RANK], abs(bends[MAX_RANK:])
+    return Metric(base.diagonal + rest.sum(axis=1) @ rest, np.vstack((base.factor, kept))), reason
 
 
 def schedule_curvature(weight: Array) -> tuple[Metric, str]:
@@ -73,34 +77,33 @@ def schedule_curvature(weight: Array) -> tuple[Metric, str]:
 
 
 def worst_bends(study: Study, sensitivity: Sensitivity, metric: Metric) -> Array:
-    estimates = [_bends(study._cascade.top, sensitivity, metric, y) for y in _extremes(study)]
+    """Return the `_bends` of the most overloaded moment."""
+    estimates = [_bends(sensitivity, metric, *moment) for moment in _extremes(study)]
     return max(estimates, key=lambda rows: (rows**2).sum())
 
 
-def _extremes(study: Study) -> list[Array]:
-    """Return the top layer's y with no control: at the start, or at the profiles' two peaks."""
-    cascade, found = study._cascade, []
+def _extremes(study: Study) -> list[tuple[Array, Array, Limits]]:
+    """Return the top layer's u, y and limits with no control: at the start, or at two peaks."""
+    cascade, top, found = study._cascade, study._cascade.top, []
     if cascade.profile is not None:
-        ports = cascade.ports.loc[cascade.profile.columns]
-        drawn = ports.table.map(DRAW).where(ports.quantity == "p_mw", 0.0).to_numpy(float)
-        demand = cascade.profile.to_numpy() @ drawn
-        for interval in (int(demand.argmin()), int(demand.argmax())):
+        ports, values = cascade.ports.loc[cascade.profile.columns], cascade.profile.to_numpy()
+        demand = values @ ports.table.map(DRAW).where(ports.quantity == "p_mw", 0.0).to_numpy(float)
+        for peak in values[[demand.argmin(), demand.argmax()]]:
             world = World(study)
-            world.enter_interval(0)
-            world.enter_interval(interval)
+            world.follow(peak, first=True)
             with suppress(StepFailed):
-                found.append(world.measure(0, world.x).y)
-    return [y[cascade.top.rows] for y in found or [cascade.grid.y_start]]
+                y = world.measure(0, world.x).y
+                found.append((world.x[top.inputs], y[top.rows], world.limits(top)))
+    return found or [(cascade.grid.start[top.inputs], cascade.grid.y_start[top.rows], top.limits)]
 
 
-def _bends(node: Node, sensitivity: Sensitivity, metric: Metric, y: Array) -> Array:
+def _bends(sensitivity: Sensitivity, metric: Metric, u: Array, y: Array, limits: Limits) -> Array:
     """Return rows whose squares are the curvature that branch limits add to the Lagrangian.
 
     A limit of radius r with the multiplier λ adds λ / r across the flow's direction. The
     multipliers are estimated by clearing the overloads in the linear model, the worst one first.
     """
-    limits, plain = node.limits, len(node.limits.y_min)
-    u = limits.clip(node.model.start[: len(limits.u_min)])
+    u, plain = limits.clip(u), len(limits.y_min)
     flows, seen, rows = y[plain:].view(complex), np.zeros(len(limits.flow_max), bool), []
     for _ in range(min(MAX_BENDS, len(flows))):
         excess = np.where(seen, 0.0, abs(flows) - limits.flow_max)
