@@ -192,6 +192,7 @@ class Controller:
         if gradient.shape != u.shape or not isfinite(gradient.dot(gradient)):
             raise InputError(f"the gradient must be {len(u)} finite numbers, not {gradient}")
 
+        self._projection.follow(sensitivity)
         now = Situation(u, y, gradient, sensitivity, limits, self._projection)
         chosen, memory = self._algorithm(now, memory)
         chosen, expected = now.outcome(chosen)

@@ -48,6 +48,7 @@ class Limits:
             array = floats(name, getattr(self, name), infinite=True)
             if array.ndim != 1:
                 raise InputError(f"{name} must be a list of numbers")
+            array.flags.writeable = False  # solvers keep what they derive from it
             object.__setattr__(self, name, array)
         for name, low, high in (("u", self.u_min, self.u_max), ("y", self.y_min, self.y_max)):
             if len(low) != len(high):

@@ -31,14 +31,17 @@ def close_loop(
                 recorder.flush()
                 world.advance(step)
             y, measured, offline = measure(step, world.x)
-            in_force = world.x
-            if offline is not None:
-                recorder.flush()
-                world.trip(offline)
-                changed = True
-            before = world.x if measured is None else measured
-            world.x, feasible = world.x.copy(), True
+        except StepFailed as failure:
+            return f"{failure} at step {step}"
+        in_force = world.x
+        if offline is not None:
+            recorder.flush()
+            world.trip(offline)
+            changed = True
+        before = world.x if measured is None else measured
+        world.x, feasible = world.x.copy(), True
 
+        try:
             # Parents come first, so each layer follows the request that was made in this step.
             for number, (node, controller, estimate) in layers:
                 u, own_y = before[node.inputs], y[node.rows]
@@ -52,6 +55,7 @@ def close_loop(
                 world.x[node.inputs], state = controller.step(states[number], observation)
                 states[number], feasible = state, feasible and state.feasible
         except StepFailed as failure:
+            recorder.add(in_force, before, False)  # the row was measured, though none can follow
             return f"{failure} at step {step}"
         recorder.add(in_force, before, feasible)
     return None

@@ -41,6 +41,10 @@ class Metric:
             vector = vector - self._correction.dot(vector).dot(self.factor)
         return vector / self.diagonal
 
+    def following(self, sensitivity: Any) -> "Metric":
+        """Return G for this H. It is the same G, unless a subclass derives it from H."""
+        return self
+
     def matrix(self) -> Array:
         """Return G in full."""
         return np.diag(self.diagonal) + self.factor.T @ self.factor

@@ -20,21 +20,35 @@ SOLVERS: dict[str, Any] = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp
 # When grid limits must give way, a violation of 1e-4 costs as much as a move across the whole
 # range of every unit. So the least violation comes first, and the least move breaks the tie.
 PENALTY = 1e8
+UNLIMITED = 1e6  # pandapower and MATPOWER write ±1e9 for no limit
 
 
 class Projection:
     """Solves one controller's QPs. What it keeps between steps affects speed only."""
 
     def __init__(self, metric: Metric, limits: Limits, solver: str) -> None:
-        self.metric = metric
-        self._solver = SOLVERS[one_of("solver", solver, SOLVERS)](metric, limits)
-        self._may_clip = solver == "fast" and metric.rank == 0
-        small = solver == "fast" and len(metric.diagonal) <= MANY_INPUTS
+        self._given, self._limits, self._name = metric, limits, one_of("solver", solver, SOLVERS)
+        self._sensitivity: Sensitivity | None = None
+        self._was_feasible, self._was_binding, self._was_plain = True, False, True
+        self._use(metric)
+
+    def follow(self, sensitivity: Sensitivity) -> None:
+        """Keep a G that is derived from H in step with it."""
+        if sensitivity is not self._sensitivity:
+            self._sensitivity = sensitivity
+            if (metric := self._given.following(sensitivity)) is not self.metric:
+                self._use(metric)
+
+    def _use(self, metric: Metric) -> None:
+        fast, limits = self._name == "fast", self._limits
+        self.metric, self._solver = metric, SOLVERS[self._name](metric, limits)
+        self._may_clip = fast and metric.rank == 0
+        small = fast and len(metric.diagonal) <= MANY_INPUTS
         self._without_flows = WithoutFlows(metric) if small else None
-        ranges = np.nan_to_num(limits.u_max - limits.u_min, posinf=1.0)
+        ranges = limits.u_max - limits.u_min
+        ranges[~(ranges < UNLIMITED)] = ranges[ranges < UNLIMITED].max(initial=0.0) or 1.0
         weights = metric.diagonal + (metric.factor**2).sum(axis=0)
         self._softness = 1 / (PENALTY * (float(weights @ ranges**2) or 1.0))
-        self._was_feasible, self._was_binding, self._was_plain = True, False, True
 
     def __call__(
         self, wanted: Array, u: Array, y: Array, sensitivity: Sensitivity, limits: Limits
