@@ -1,5 +1,6 @@
 """`sweep`: many runs, one table."""
 
+import os
 from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
@@ -8,9 +9,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mofo.errors import InputError, whole
+from mofo.sweep.folder import Folder
 from mofo.sweep.plan import Plan
 from mofo.sweep.progress import progress_bar
-from mofo.sweep.work import Measure, Row, Runner, rows
+from mofo.sweep.work import STUDY, Measure, Runner, rows
 
 
 def sweep(
@@ -19,6 +21,7 @@ def sweep(
     measure: Measure | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
+    output_dir: str | os.PathLike[str] | None = None,
     progress: bool = True,
     **arguments: Any,
 ) -> pd.DataFrame:
@@ -41,6 +44,9 @@ def sweep(
         the first runs show that starting them would pay.
     executor
         Any `concurrent.futures.Executor` to run on instead, such as a Dask client's.
+    output_dir
+        A folder that keeps each row as it is finished. The same call resumes from it, and a call
+        with other settings is refused.
     progress
         Whether to show a progress bar in a terminal or a live notebook.
 
@@ -71,15 +77,20 @@ def sweep(
             "for Dask, pass client.get_executor()"
         )
     plan = Plan(study, arguments)
-    runner = Runner(dict(enumerate(plan.recipes)), measure)
-    done: dict[int, Row] = {}
+    runner = Runner(dict(enumerate(plan.recipes)), measure, sign=output_dir is not None)
+    folder = None if output_dir is None else Folder(output_dir, plan, runner)
+    done = folder.resume() if folder else {}
+    left = [job for job in plan.jobs if job.row not in done]
     with (
         threadpool_limits(1),  # as in the workers, so that every digit is the same
         progress_bar(len(plan.jobs), len(done), progress) as count,
-        closing(rows(runner, plan.jobs, executor, workers)) as finished,
+        closing(rows(runner, left, executor, workers)) as finished,
     ):
         for job, row in finished:
             done[job.row] = row
+            if folder and STUDY in row:
+                folder.add(job, row)
             count()
     results = pd.DataFrame([done[row] for row in plan.labels.index])
+    results = results.drop(columns=STUDY, errors="ignore")
     return plan.labels.join(results.astype({"settling_step": "Int64"}), rsuffix="_measured")

@@ -56,6 +56,7 @@ class Job(NamedTuple):
     row: int
     recipe: int
     arguments: dict[str, Any]
+    key: tuple[int, ...]  # the place of each value, whatever the order of the keywords
 
 
 class Plan:
@@ -83,7 +84,8 @@ class Plan:
             number = numbers.setdefault(tuple(chosen[name] for name in values), len(numbers))
             if number == len(self.recipes):
                 self.recipes.append(Recipe(values.pop("study"), values))
-            self.jobs.append(Job(row, number, arguments))
+            key = tuple(chosen[name] for name in sorted(chosen))
+            self.jobs.append(Job(row, number, arguments, key))
         self.jobs.sort(key=lambda job: job.recipe)  # so that each study is made once
         self.labels = pd.DataFrame(
             {
@@ -99,7 +101,7 @@ def _axis(name: str, value: Any) -> Axis:
     # A pandapower net is a dict too, hence the exact type.
     if type(value) is dict and name not in MAY_BE_DICTS:
         values, labels = list(value.values()), list(value)
-    elif _is_list(value) and (name not in ALWAYS_LISTS or any(map(_is_list, value[:MAX_RUNS]))):
+    elif _is_list(value) and (name not in ALWAYS_LISTS or any(map(_is_list, value))):
         if len(value) > MAX_RUNS:
             raise InputError(
                 f"{name} has {len(value):,} values; a sweep may have {MAX_RUNS:,} runs"

@@ -3,10 +3,12 @@
 import itertools
 import math
 import pickle
-import time
+import threading
+import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -16,11 +18,13 @@ from mofo.errors import InputError
 from mofo.run import Run
 from mofo.simulation import simulate
 from mofo.study import Study
+from mofo.sweep.fingerprint import fingerprint
 from mofo.sweep.plan import Job, Recipe
 
 WORKER_START_S = 5.0  # a new process must import pandapower first
 LONG_RUN = 5_000_000  # steps × buses; too long to try out alone
 MEASURES = ("cost", "worst_violation_pu", "worst_violation_percent")
+STUDY = "study fingerprint"  # signs a row that may be stored; an error may not happen again
 
 Row = dict[str, Any]
 Measure = Callable[[Run], Mapping[str, Any]]
@@ -29,9 +33,10 @@ Measure = Callable[[Run], Mapping[str, Any]]
 class Runner:
     """Runs jobs, and keeps the study of the last one for the next."""
 
-    def __init__(self, recipes: Mapping[int, Recipe], measure: Measure | None) -> None:
-        self.recipes, self.measure = recipes, measure
+    def __init__(self, recipes: Mapping[int, Recipe], measure: Measure | None, sign: bool) -> None:
+        self.recipes, self.measure, self.sign = recipes, measure, sign
         self._made: dict[int, Study | Exception] = {}
+        self._digests: dict[int, str] = {}
 
     def study(self, recipe: int) -> Study | Exception:
         if recipe not in self._made:
@@ -41,6 +46,11 @@ class Runner:
                 self._made = {recipe: error}
         return self._made[recipe]
 
+    def digest(self, recipe: int) -> str:
+        if recipe not in self._digests:
+            self._digests[recipe] = fingerprint(self.study(recipe))
+        return self._digests[recipe]
+
     def row(self, job: Job) -> Row:
         study = self.study(job.recipe)
         if isinstance(study, Exception):
@@ -48,9 +58,11 @@ class Runner:
         try:
             # The standard measures need only the history.
             run = simulate(study, **{"record": None if self.measure else (), **job.arguments})
-            return _summary(run) | (_own(self.measure(run)) if self.measure else {})
+            row = _summary(run)
+            row |= _own(self.measure(run), row) if self.measure else {}
         except Exception as error:
             return _failed(error)
+        return row | ({STUDY: self.digest(job.recipe)} if self.sign else {})
 
 
 def _summary(run: Run) -> Row:
@@ -66,11 +78,13 @@ def _summary(run: Run) -> Row:
     }
 
 
-def _own(measures: Mapping[str, Any]) -> Row:
+def _own(measures: Mapping[str, Any], standard: Row) -> Row:
     if not isinstance(measures, Mapping):
         raise InputError(f"measure must return a dict, not {type(measures).__name__}")
     row = {str(name): v.item() if isinstance(v, np.generic) else v for name, v in measures.items()}
     for name, value in row.items():
+        if name in standard:
+            raise InputError(f"the measure {name!r} needs another name: the table has that column")
         if value is not None and not isinstance(value, int | float | str):
             raise InputError(f"the measure {name!r} must be a number, text or None")
     return row
@@ -93,11 +107,11 @@ def rows(
         return
     left, most = deque(jobs), workers or loky.cpu_count()
     if workers is None or workers == 1:
-        started = time.process_time()
+        started = process_time()
         while left and (most == 1 or len(left) == 1 or not _is_long(runner, left[0])):
             job = left.popleft()
             yield job, runner.row(job)
-            spent, done = time.process_time() - started, len(jobs) - len(left)
+            spent, done = process_time() - started, len(jobs) - len(left)
             saved = spent / done * len(left) * (1 - 1 / most)
             if spent > 1 and len(left) > 1 and saved > WORKER_START_S:
                 break
@@ -128,26 +142,31 @@ def _farm_out(
     pending: dict[Future[list[Row]], list[Job]] = {}
     try:
         for number, group in itertools.groupby(jobs, lambda job: job.recipe):
-            shared = cloudpickle.dumps((runner.recipes[number], runner.measure))
+            shared = cloudpickle.dumps((runner.recipes[number], runner.measure, runner.sign))
+            token = uuid.uuid4().hex
             while batch := list(itertools.islice(group, size)):  # noqa: B031
-                pending[executor.submit(_run_batch, shared, cloudpickle.dumps(batch))] = batch
+                task = executor.submit(_run_batch, token, shared, cloudpickle.dumps(batch))
+                pending[task] = batch
         while pending:
             for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                yield from zip(pending.pop(future), future.result(), strict=True)
+                batch = pending.pop(future)
+                try:
+                    results = future.result()
+                except Exception as error:  # a worker died; the rows of the others are kept
+                    results = [_failed(error) for _ in batch]
+                yield from zip(batch, results, strict=True)
     finally:
         for future in pending:
             future.cancel()
 
 
-_last: dict[tuple[bytes, int], Runner] = {}  # in a worker, between two batches
+_worker = threading.local()  # keeps its study between two batches
 
 
-def _run_batch(shared: bytes, batch: bytes) -> list[Row]:
+def _run_batch(token: str, shared: bytes, batch: bytes) -> list[Row]:
     jobs = pickle.loads(batch)
-    key = shared, jobs[0].recipe
-    if (runner := _last.get(key)) is None:
-        recipe, measure = pickle.loads(shared)
-        _last.clear()
-        _last[key] = runner = Runner({jobs[0].recipe: recipe}, measure)
+    if getattr(_worker, "token", None) != token:
+        recipe, measure, sign = pickle.loads(shared)
+        _worker.token, _worker.runner = token, Runner({jobs[0].recipe: recipe}, measure, sign)
     with threadpool_limits(1):
-        return [runner.row(job) for job in jobs]
+        return [_worker.runner.row(job) for job in jobs]

@@ -1,0 +1,284 @@
+"""Sweeps: the table, the executors, and resuming."""
+
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import mofo
+from mofo.imperfections import Delay, Noise
+from mofo.sweep import plan, work
+from mofo.sweep.fingerprint import fingerprint
+from tests.nets import case_two, feeder
+
+SIX = {"alpha": [0.1, 0.3, 0.5], "beta": [0.9, 1.0], "steps": 40}
+
+
+def make(p_mw=8.0):
+    return mofo.Study(feeder(p_mw), mofo.FollowSchedule())
+
+
+@pytest.fixture(scope="module")
+def study():
+    return make()
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """List the arguments of each run in this process."""
+    calls = []
+
+    def counted(study, **arguments):
+        calls.append(arguments)
+        return mofo.simulate(study, **arguments)
+
+    monkeypatch.setattr(work, "simulate", counted)
+    return calls
+
+
+def test_each_row_is_the_run_of_its_values():
+    table = mofo.sweep(case_two(), alpha=np.array([0.054, 0.081]), beta=(0.9, 1), steps=100)
+    assert table[["alpha", "beta"]].to_numpy().tolist() == [
+        [0.054, 0.9], [0.054, 1], [0.081, 0.9], [0.081, 1],
+    ]  # fmt: skip
+    assert table.settling_step.dtype == "Int64"
+    assert table.settling_step.tolist()[1:] == [36, 18, pd.NA]
+    run = mofo.simulate(case_two(), alpha=0.081, beta=1, steps=100)
+    assert table.loc[3, ["status", "reason"]].tolist() == [run.status, run.reason]
+    assert table.cost[3] == run.history.cost.iloc[-1]
+
+
+def test_keywords_of_a_function_and_of_study_make_each_study_once(monkeypatch):
+    made, original = [], plan.Recipe.make
+    monkeypatch.setattr(plan.Recipe, "make", lambda self: made.append(1) or original(self))
+    table = mofo.sweep(
+        make, alpha=[0.2, 0.4], p_mw=[7, 8], margin_pu=[0, 0.01], steps=60, workers=1,
+        measure=lambda run: {"top_pu": run.vm_pu.iloc[-1].max()},
+    )  # fmt: skip
+    assert len(table) == 8 and len(made) == 4
+    np.testing.assert_allclose(table.top_pu, 1.05 - table.margin_pu, atol=1e-6)
+    assert (table.cost[table.p_mw == 8].to_numpy() > table.cost[table.p_mw == 7].to_numpy()).all()
+
+
+def test_what_is_swept_and_what_is_one_value(study):
+    def columns(source=study, **arguments):
+        table = mofo.sweep(source, steps=2, **{"alpha": 0.3} | arguments)
+        assert not (table.status == "failed").any(), table.reason[0]
+        return table.iloc[:, : table.columns.get_loc("settling_step")].to_dict("list")
+
+    noise, delay = Noise(vm_pu=1e-3), Delay(1)
+    assert columns(imperfections=[noise, delay], events=[], metric={"grid": 2.0}) == {}
+    assert columns(imperfections=[[], [delay]]) == {"imperfections": ["[]", f"[{delay}]"]}
+    assert columns(imperfections={"late": [delay]}) == {"imperfections": ["late"]}
+    assert columns(metric=np.eye(2), net=feeder(7.0)) == {}
+    assert columns(metric=[1, 2]) == {"metric": [1, 2]}
+    assert columns({"a": study, "b": make}, seed=range(1)) == {"study": ["a", "b"], "seed": [0, 0]}
+    assert columns(**mofo.tune(study)) == {}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"alpha": [0.1, 1.5]}, "alpha must lie in"),
+        ({"alpha": 0.1, "beta": [1, float("nan")]}, "beta must be a finite"),
+        ({"beta": [0.9]}, "beta needs an alpha"),
+        ({"alpha": []}, "no values"),
+        ({"alpha": (a for a in [0.1])}, "as a list"),
+        ({"alfa": [0.1]}, "'alfa' is not an argument"),
+        ({"seed": [0, -1]}, "seed"),
+        ({"solver": ["fast", "quick"]}, "solver"),
+        ({"seed": range(10**12)}, "a sweep may have"),
+        ({"seed": range(2000), "steps": range(2000)}, "4,000,000 runs"),
+        ({"executor": object()}, "get_executor"),
+        ({"workers": 0}, "workers"),
+        ({"output_dir": 3}, "must be a path"),
+        ({"output_dir": __file__}, "cannot be used"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_run(study, runs, arguments, message):
+    with pytest.raises(mofo.InputError, match=message):
+        mofo.sweep(study, **arguments)
+    assert not runs
+
+
+def test_a_failure_is_a_row_with_its_reason():
+    table = mofo.sweep(make, p_mw=[8.0, 1e4], metric=[1.0, -1.0], alpha=0.3, steps=40)
+    assert table.status.tolist() == ["settled", "failed", "failed", "failed"]
+    assert "positive definite" in table.reason[1] and "does not converge" in table.reason[2]
+    assert table.settling_step[1:].isna().all() and table.cost[1:].isna().all()
+
+
+def local_sweep():
+    """Noise, a failure, and a class that no worker could import, as in a notebook."""
+
+    @dataclass
+    class Descent:
+        gain: float
+
+        def __call__(self, now, memory):
+            return now.project(now.u - self.gain * now.gradient + 0 * (1 / (0.5 - self.gain))), None
+
+    return {
+        "algorithm": [Descent(0.2), Descent(0.5)], "p_mw": [7.5, 8.0], "seed": range(3),
+        "imperfections": [Noise(vm_pu=1e-3)], "steps": 20,
+        "measure": lambda run: {"travel": run.set_points.diff().abs().sum().sum()},
+    }  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def serial():
+    table = mofo.sweep(make, **local_sweep(), workers=1)
+    assert table.travel[:6].nunique() == 6 and table.reason[6].startswith("ZeroDivisionError")
+    return table
+
+
+def test_threads_give_the_serial_table(serial):
+    with ThreadPoolExecutor(3) as pool:
+        table = mofo.sweep(make, **local_sweep(), executor=pool)
+    assert_frame_equal(table, serial, check_exact=True)
+
+
+def test_a_slow_sweep_moves_to_processes_and_gives_the_serial_table(serial, runs, monkeypatch):
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
+    clock = iter(range(0, 1000, 10))
+    monkeypatch.setattr(work, "process_time", lambda: next(clock))
+    assert_frame_equal(mofo.sweep(make, **local_sweep()), serial, check_exact=True)
+    assert len(runs) == 1
+
+
+def test_dask_gives_the_serial_table_and_its_rows_resume_here(serial, runs, tmp_path):
+    distributed = pytest.importorskip("dask.distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        table = mofo.sweep(
+            make, **local_sweep(), executor=client.get_executor(), output_dir=tmp_path
+        )
+    assert_frame_equal(table, serial, check_exact=True)
+    assert not runs
+    again = mofo.sweep(make, **local_sweep(), output_dir=tmp_path, workers=1)
+    assert_frame_equal(again, serial, check_exact=True)
+    assert len(runs) == 6  # those that raised an error
+
+
+def test_a_lost_worker_costs_only_its_own_rows(study, tmp_path, runs):
+    class Flaky(Executor):
+        tasks = 0
+
+        def submit(self, function, *arguments):
+            future, self.tasks = Future(), self.tasks + 1
+            if self.tasks == 2:
+                future.set_exception(OSError("the worker is gone"))
+            else:
+                future.set_result(function(*arguments))
+            return future
+
+    table = mofo.sweep(study, **SIX, executor=Flaky(), output_dir=tmp_path)
+    assert table.reason[table.status == "failed"].tolist() == ["OSError: the worker is gone"]
+    assert not (mofo.sweep(study, **SIX, output_dir=tmp_path).status == "failed").any()
+    assert len(runs) == 6
+
+
+KILLED = """
+import os, signal, sys, mofo
+from mofo.sweep import work
+from tests.test_sweep import SIX, make
+def simulate(study, **arguments):
+    if arguments["alpha"] == 0.5:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return mofo.simulate(study, **arguments)
+work.simulate = simulate
+mofo.sweep(make(), **SIX, output_dir=sys.argv[1], workers=1)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_killed_sweep_resumes(study, tmp_path, runs):
+    root = os.path.dirname(os.path.dirname(__file__))
+    killed = subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=root)
+    assert killed.returncode == -signal.SIGKILL
+    rows = tmp_path / "sweep_rows.jsonl"
+    rows.write_bytes(rows.read_bytes()[:-20])  # as if it had died within the fourth line
+    resumed = mofo.sweep(study, **SIX, output_dir=tmp_path)
+    assert len(runs) == 3
+    reordered = mofo.sweep(study, **dict(reversed(SIX.items())), output_dir=tmp_path)
+    assert len(runs) == 3
+    assert_frame_equal(resumed, mofo.sweep(study, **SIX), check_exact=True)
+    assert_frame_equal(resumed, resumed[["alpha", "beta"]].merge(reordered), check_exact=True)
+
+
+def test_a_folder_of_other_settings_is_refused_and_left_alone(study, tmp_path):
+    mofo.sweep(study, **SIX, output_dir=tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    longer = feeder()
+    longer.line.loc[0, "length_km"] += 1e-6
+    for source, change, named in [
+        (study, {"alpha": [0.1, 0.3, 0.6]}, "alpha"),
+        (study, {"steps": 41, "seed": 1}, "seed, steps"),
+        (study, {"measure": lambda run: {}}, "measure"),
+        (study.replace(net=longer), {}, "study"),
+        (study.replace(objective=mofo.FollowSchedule(2.0)), {}, "study"),
+    ]:
+        with pytest.raises(mofo.InputError, match=rf"other settings \({named}\)"):
+            mofo.sweep(source, **SIX | change, output_dir=tmp_path)
+    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+    settings = tmp_path / "sweep.json"
+    for text in (json.dumps(json.loads(before[settings]) | {"format_version": 2}), "{", "[]"):
+        settings.write_text(text)
+        with pytest.raises(mofo.InputError, match="damaged or of another format"):
+            mofo.sweep(study, **SIX, output_dir=tmp_path)
+
+
+def test_a_function_is_judged_by_the_study_that_it_makes(tmp_path):
+    file = tmp_path / "power.txt"
+
+    def from_file():
+        return make(float(file.read_text()))
+
+    file.write_text("8")
+    mofo.sweep(from_file, **SIX, output_dir=tmp_path)
+    file.write_text("7")
+    with pytest.raises(mofo.InputError, match=r"other settings \(study\)"):
+        mofo.sweep(from_file, **SIX, output_dir=tmp_path)
+
+
+def test_fingerprints_see_into_code_and_profiles(study):
+    def defined(source):
+        names = {"__name__": "__main__"}
+        exec(source, names)
+        return fingerprint(names["law"])
+
+    source = (
+        "k = 2\nclass Law:\n  gain = 0.1\n  def __call__(s, now, m): return k * now.u\nlaw = Law()"
+    )
+    edits = [("k = 2", "k = 3"), ("0.1", "0.2"), ("k * ", "k + "), ("now.u", "now.y")]
+    assert defined(source) == defined("\n" + source)
+    assert len({defined(source), *(defined(source.replace(*edit)) for edit in edits)}) == 5
+    days = [pd.DataFrame({"load.0.p_mw": [1.0, last]}) for last in (2.0, 2.0, 2.5)]
+    first, same, other = (fingerprint(study.replace(profiles=day)) for day in days)
+    assert first == same != other
+
+
+def test_the_bar_shows_in_a_terminal_only(study, capsys, monkeypatch):
+    mofo.sweep(study, **SIX)
+    assert capsys.readouterr() == ("", "")
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    mofo.sweep(study, **SIX, progress=False)
+    assert not terminal.getvalue()
+    mofo.sweep(study, **SIX)
+    assert "0/6" in terminal.getvalue()
