@@ -1,0 +1,1 @@
+"""`make bench`: what a step costs, beside the reference path and the peers."""

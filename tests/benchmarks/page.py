@@ -1,0 +1,126 @@
+"""From the stored results to the tables and the plot of book/performance.md."""
+
+import json
+import re
+from pathlib import Path
+
+RESULTS = Path(__file__).with_name("results.json")
+PAGE = Path(__file__).parents[2] / "book" / "performance.md"
+PLOT = PAGE.with_name("performance.png")
+FORMAT = 1
+LOOPS = {
+    "mofo": "mofo",
+    "assembled": "assembled",
+    "optimizer": "grid-feedback-optimizer",
+    "reference": "reference path",
+}
+
+
+def load():
+    results = json.loads(RESULTS.read_text())
+    if results.get("format") != FORMAT:
+        raise SystemExit(f"{RESULTS.name} is not of format {FORMAT}; run make bench")
+    return results
+
+
+def figures(value):
+    """Two significant figures, which is all that a timing has."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def table(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def ratios(results):
+    rows = [
+        (
+            ratio["what"],
+            " / ".join(map(figures, ratio["values"].values())),
+            f"{ratio['bound']} {ratio['aim']}",
+            "yes" if ratio["holds"] else "**no**",
+        )
+        for ratio in results["ratios"]
+    ]
+    return table(("Ratio", "Measured", "Aim", "Met"), rows)
+
+
+def costs(results):
+    def ms(cost):
+        if isinstance(cost, dict):
+            return f"{ms(cost['moving'])} / {ms(cost['settled'])}"
+        return "–" if cost is None else figures(1e3 * cost)
+
+    keys = (*LOOPS, "runpp", "set-up")
+    rows = [("Case II", *(ms(results["case_two"].get(key)) for key in keys))]
+    rows += [(f"{row['buses']:,}", *(ms(row[key]) for key in keys)) for row in results["grids"]]
+    return table(("Buses", *LOOPS.values(), "one `runpp`", "mofo's set-up"), rows)
+
+
+def cases(results):
+    rows = [
+        (
+            row["name"],
+            *(f"{row[key]:,}" for key in ("buses", "inputs", "binding")),
+            row["assembled"]["solver"] if row["assembled"] else "–",
+        )
+        for row in results["grids"]
+    ]
+    return table(("SimBench grid", "Buses", "Inputs", "Limits binding", "Assembled with"), rows)
+
+
+def checks(results):
+    worst = max(results["agreement"], key=lambda check: check["gap"])
+    return (
+        f"In {len(results['agreement'])} comparisons, the widest gap between mofo's set points and "
+        f"another loop's, in any step, was {worst['gap']:.0e} of the largest set point "
+        f"({worst['what']})."
+    )
+
+
+def year(results):
+    found = results["year"]
+    return (
+        f"A year of SimBench's quarter-hourly profiles on {found['buses']} buses, "
+        f"{found['steps']:,} steps with one voltage recorded, took {figures(found['seconds'])} s. "
+        f"The process's peak memory was {figures(found['bytes'] / 1e9)} GB, profiles included."
+    )
+
+
+def hardware(results):
+    machine = results["machine"]
+    packages = ", ".join(f"{name} {number}" for name, number in machine["packages"].items())
+    return (
+        f"Measured on one thread of a machine with {machine['cores']} cores "
+        f"({machine['processor']}), under {machine['system']}, as the median of at least "
+        f"{results['repeats']} repeats. Python {machine['python']}, {packages}."
+    )
+
+
+def filled(text, results):
+    """Rewrite what stands between each `<!-- name -->` and the next `<!-- end -->`."""
+    parts = {part.__name__: part for part in (ratios, costs, cases, checks, year, hardware)}
+    return re.sub(
+        r"<!-- (\w+) -->.*?<!-- end -->",
+        lambda found: f"<!-- {found[1]} -->\n\n{parts[found[1]](results)}\n\n<!-- end -->",
+        text,
+        flags=re.DOTALL,
+    )
+
+
+def refresh(results):
+    from mofo import plots
+
+    PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), results), encoding="utf-8")
+    fig, ax = plots.figure(figsize=(7.2, 4.2))
+    for (key, label), marker in zip(LOOPS.items(), "osD^", strict=True):
+        rows = [row for row in results["grids"] if row[key]]
+        points = [row["buses"] for row in rows], [1e3 * row[key]["moving"] for row in rows]
+        ax.loglog(*points, marker=marker, label=label)
+    buses, runpp = zip(*((r["buses"], 1e3 * r["runpp"]) for r in results["grids"]), strict=True)
+    ax.loglog(buses, runpp, "--", color=plots.COLOURS["grey"], label="one runpp")
+    ax.set(xlabel="buses", ylabel="CPU time of a moving step (ms)")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:,g}")
+    ax.legend(loc="lower right", frameon=False)
+    fig.savefig(PLOT, dpi=130, facecolor="white")

@@ -1,0 +1,184 @@
+"""The measurements, the checks that all loops agree, and the ratios with their aims."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import mofo
+from tests.benchmarks import assembled, grids, optimizer, timing
+from tests.benchmarks.grids import ALPHA, RURAL, TENTH, URBAN
+
+MOVING, SETTLED = slice(1, 21), slice(-10, None)
+PHASES = {"moving": MOVING, "settled": SETTLED}
+STEPS, SMALL_STEPS, SMALL_BUSES = 100, 1000, 200
+
+
+class Findings:
+    """What goes into the results file. A ratio has one value, or one for each phase."""
+
+    def __init__(self, repeats):
+        self.repeats = repeats
+        self.ratios, self.agreement, self.grids, self.case_two, self.year = [], [], [], {}, {}
+
+    def ratio(self, what, bound, aim, values):
+        worst = {"at least": min, "at most": max}[bound](values.values())
+        holds = bool(worst >= aim if bound == "at least" else worst <= aim)
+        self.ratios.append(
+            {"what": what, "bound": bound, "aim": aim, "values": values, "holds": holds}
+        )
+
+    def agree(self, what, ours, theirs, allowed):
+        """Stop unless the set points are the same in every step, relative to the largest."""
+        steps = min(len(ours.set_points), len(theirs.set_points))
+        gap = abs(ours.set_points[:steps] - theirs.set_points[:steps]).max()
+        gap /= abs(ours.set_points).max()
+        if not gap <= allowed:
+            raise SystemExit(
+                f"{what}: the set points differ by {gap:.1e}, so the work is not equal"
+            )
+        self.agreement.append({"what": what, "gap": float(gap)})
+
+
+def over(above, below):
+    """Divide phase by phase. A plain number is the same in each phase."""
+    above, below = (c if isinstance(c, dict) else dict.fromkeys(PHASES, c) for c in (above, below))
+    return {phase: above[phase] / below[phase] for phase in PHASES}
+
+
+def case_two(found):
+    study, law = mofo.cases.flexibility_dispatch(), {"alpha": 0.081, "beta": 0.9}
+    runpp = timing.runpp_timer(study._cascade.grid.net)
+    slow = {"solver": "cvxpy", "plant": "pandapower"}
+    results = timing.interleaved(found.repeats, {
+        "mofo": lambda: timing.trace(study, 300, **law),
+        "reference": lambda: timing.trace(study, 40, **law, **slow),
+        "mofo again": lambda: timing.trace(study, 300, **law),
+        "runpp": lambda: np.median([runpp() for _ in range(5)]),
+    })  # fmt: skip
+    ours, theirs = results["mofo"][0], results["reference"][0]
+    found.agree("Case II, reference path", ours, theirs, 1e-6)
+    if ours.run.settling_step != theirs.run.settling_step:
+        raise SystemExit("Case II: the two paths settle at different steps")
+    phases = {"moving": slice(1, ours.run.settling_step + 1), "settled": SETTLED}
+    fast = timing.step_cost(results["mofo"] + results["mofo again"], phases)
+    reference, runpp = timing.step_cost(results["reference"], phases), np.median(results["runpp"])
+    found.case_two = {"mofo": fast, "reference": reference, "runpp": runpp}
+    found.ratio("Case II: one `runpp` ÷ a step", "at least", 150, over(runpp, fast))
+    found.ratio("Case II: reference path ÷ mofo", "at least", 300, over(reference, fast))
+
+
+def rivals(name, net, study, steps):
+    """Return the loops that can run this case in reasonable time, and how close each must come."""
+    buses, loops = len(net.bus), {}
+    if buses < 2000:
+        loops["DAQP"] = partial(assembled.trace, study, steps, ALPHA, assembled.WithDaqp), 1e-5
+    if name in (TENTH, RURAL):  # on the urban grid, PIQP does not reach its default tolerance
+        loops["PIQP"] = partial(assembled.trace, study, 40, ALPHA, assembled.WithPiqp), 1e-5
+    if buses < SMALL_BUSES:
+        slow = {"alpha": ALPHA, "solver": "cvxpy", "plant": "pandapower"}
+        loops["reference"] = partial(timing.trace, study, 35, **slow), 1e-5
+    if buses < 20:
+        for solver in ("CLARABEL", "SCS"):
+            loops[solver] = partial(optimizer.trace, net, STEPS, ALPHA, solver), 1e-3
+    return loops
+
+
+def congestion(found, name, net):
+    """Time every loop on one grid, and mofo's set-up."""
+
+    def set_up():
+        return mofo.Study(net, mofo.FollowSchedule())
+
+    study, runpp = set_up(), timing.runpp_timer(net)
+    small = len(net.bus) < SMALL_BUSES
+    steps = SMALL_STEPS if small else STEPS
+    loops = rivals(name, net, study, steps)
+    contestants = {"mofo": partial(timing.trace, study, steps, alpha=ALPHA)}
+    contestants |= {rival: loop for rival, (loop, _) in loops.items()}
+    quick = {key: contestants.pop(key) for key in ("mofo", "DAQP") if small}
+    contestants["runpp"] = lambda: np.median([runpp() for _ in range(3)])
+    contestants["set-up"] = lambda: timing.seconds_of(
+        lambda: mofo.simulate(set_up(), alpha=ALPHA, steps=0)
+    )
+    results = {key: [] for key in quick | contestants}
+    for _ in range(found.repeats):  # short loops are repeated more, as one hiccup counts for more
+        for part in (timing.interleaved(5, quick), timing.interleaved(1, contestants)):
+            for key, values in part.items():
+                results[key] += values
+
+    ours = results["mofo"][0]
+    run = ours.run
+    binding = (run.vm_pu.iloc[-1] > net.bus.max_vm_pu - 1e-7).sum()
+    binding += (run.loading_percent.iloc[-1] > 100 - 1e-5).sum()
+    if run.status != "settled" or not binding or run.history.infeasible.any():
+        raise SystemExit(f"{name} must settle with limits binding: {run.reason}")
+    for rival, (_, allowed) in loops.items():
+        found.agree(f"{name}, {rival}", ours, results[rival][0], allowed)
+    cost = {key: timing.step_cost(results[key], PHASES) for key in ("mofo", *loops)}
+
+    def quickest(*keys):
+        tried = [key for key in keys if key in cost]
+        best = min(tried, key=lambda key: sum(cost[key].values()), default=None)
+        return best and cost[best] | {"solver": best}
+
+    row = {
+        "name": name, "buses": len(net.bus), "inputs": len(study.inputs), "binding": int(binding),
+        "runpp": np.median(results["runpp"]), "set-up": np.median(results["set-up"]),
+        "mofo": cost["mofo"], "reference": cost.get("reference"),
+        "assembled": quickest("DAQP", "PIQP"), "optimizer": quickest("CLARABEL", "SCS"),
+    }  # fmt: skip
+    found.grids.append(row)
+    size = f"{row['buses']:,} buses"
+    if row["optimizer"]:
+        values = over(row["optimizer"], row["mofo"])
+        found.ratio(f"{size}: grid-feedback-optimizer ÷ mofo", "at least", 30, values)
+    if small:
+        found.ratio(f"{size}: mofo ÷ assembled", "at most", 3, over(row["mofo"], row["assembled"]))
+    if name == RURAL:
+        found.ratio(f"{size}: assembled ÷ mofo", "at least", 5, over(row["assembled"], row["mofo"]))
+    if name in (RURAL, URBAN):
+        found.ratio(f"{size}: one `runpp` ÷ a step", "at least", 5, over(row["runpp"], row["mofo"]))
+        values = {"whole": row["set-up"] / row["runpp"]}
+        found.ratio(f"{size}: set-up ÷ one `runpp`", "at most", 20, values)
+
+
+def memory(found, worker, net):
+    peak = worker.submit(timing.process_bytes, net, 300, ALPHA).result()
+    what = f"{len(net.bus):,} buses: the process's peak memory, GB"
+    found.ratio(what, "at most", 1, {"whole": peak / 1e9})
+
+
+def tenfold(found, what, small, large):
+    """Compare two whole runs in time and in allocated memory."""
+    times = timing.interleaved(
+        found.repeats, {run: partial(timing.seconds_of, run) for run in (small, large)}
+    )
+    slower = np.median(times[large]) / np.median(times[small])
+    larger = timing.allocated_bytes(large) / timing.allocated_bytes(small)
+    found.ratio(f"{what}: time", "at most", 15, {"whole": slower})
+    found.ratio(f"{what}: memory", "at most", 15, {"whole": larger})
+
+
+def scaling(found, nets):
+    def from_scratch(name):
+        return mofo.simulate(
+            mofo.Study(nets[name], mofo.FollowSchedule()), alpha=ALPHA, steps=STEPS
+        )
+
+    cost = {row["name"]: row["mofo"] for row in found.grids}
+    found.ratio("Ten times the buses: a step", "at most", 15, over(cost[URBAN], cost[TENTH]))
+    runs = (partial(from_scratch, name) for name in (TENTH, URBAN))
+    tenfold(found, f"Ten times the buses, set-up and {STEPS} steps", *runs)
+
+    # Passing clouds, so that the longer run is no more idle than the shorter.
+    net = nets[grids.VILLAGE]
+    sun = np.outer(0.85 + 0.15 * np.sin(np.arange(2000)), net.sgen.p_mw)
+    table = pd.DataFrame(sun, columns=[f"sgen.{index}.p_mw" for index in net.sgen.index])
+    study = mofo.Study(net, mofo.FollowSchedule(), profiles=mofo.Profiles(table, 5))
+    runs = (partial(mofo.simulate, study, alpha=ALPHA, steps=steps) for steps in (999, 9999))
+    tenfold(found, "Ten times the steps", *runs)
+
+
+def year(found, worker, net):
+    found.year = worker.submit(timing.year_of_profiles, net).result()
