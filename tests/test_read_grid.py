@@ -9,9 +9,11 @@ import pytest
 from scipy.io import savemat
 
 from mofo import InputError
+from mofo.cases.grids import simbench_sunny_day
 from mofo.files import grids
 from mofo.files.grids import read_grid
 from mofo.files.matpower import read_case
+from mofo.profiles import Profiles
 
 CASE = Path(__file__).parent / "data" / "five_bus.m"
 
@@ -188,8 +190,6 @@ def test_simbench_missing(monkeypatch):
 
 
 def test_simbench_taps_count_and_profiles_equal_the_packages():
-    from mofo.profiles import Profiles
-
     simbench = pytest.importorskip("simbench")
     with pytest.raises(InputError, match="not a SimBench code"):
         read_grid("1-LV-rural9--0-sw")
@@ -207,3 +207,9 @@ def test_simbench_taps_count_and_profiles_equal_the_packages():
         assert (len(profiles.table), profiles.hours) == (intervals, 0.25)
     with pytest.raises(InputError, match="does not cover 2 day"):
         Profiles.from_simbench(net, "2016-12-31", days=2)
+
+    shipped = simbench_sunny_day()
+    net.storage = net.storage.iloc[:0]
+    assert voltages(shipped) == pytest.approx(voltages(net), abs=1e-9)
+    day = Profiles.from_simbench(net, "2016-05-26").table
+    assert Profiles.from_simbench(shipped).table.equals(day)
