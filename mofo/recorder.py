@@ -72,7 +72,7 @@ class Recorder:
         own = delivered.copy()  # a lower layer delivers its measured flow
         flows = [np.zeros((len(y), 0))]
         for node in self._metered:
-            asked = world.target if node.request is None else set_points[:, node.request]
+            asked: Any = world.target if node.request is None else set_points[:, node.request]
             flows += [y[:, node.meter], np.broadcast_to(asked, (len(y), 2))]
             if node.request is not None:
                 own[:, node.request] = y[:, node.meter]

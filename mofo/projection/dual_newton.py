@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dposv
 
 from mofo.arrays import Array
 from mofo.errors import StepFailed
+from mofo.limits import BROKEN
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 
@@ -41,12 +42,9 @@ def dual_newton(
         if not np.count_nonzero(error > TOLERANCE):
             return move, multipliers
         free = move == unclipped
-        if not strict:  # soft rows have huge multipliers, and rounding grows with them
-            rounding = 1e-15 * abs(rows) @ (abs(multipliers) @ abs(pull) * free)
-            if (error <= TOLERANCE + rounding).all():
-                return move, multipliers
-        elif iteration > 1 and _infeasible(problem, rows[rank:], room[rank:], multipliers[rank:]):
-            return None
+        if strict and iteration > 1:
+            if _infeasible(problem, rows[rank:], room[rank:], multipliers[rank:]):
+                return None
 
         halves = rows[:, free] * metric.diagonal[free] ** -0.5
         curvature = halves @ halves.T
@@ -56,6 +54,14 @@ def dual_newton(
         if step is None:
             damping *= 1000
             continue
+        if not strict:
+            # Soft rows have huge multipliers, which rounding keeps from taking a tiny last step.
+            # The move can take it.
+            rounding = 1e-15 * abs(rows) @ (abs(multipliers) @ abs(pull) * free)
+            if (error <= TOLERANCE + rounding).all():
+                last = move - (step @ pull) * free
+                if (rows @ last.clip(low, high) - room)[soft == 0].max(initial=0.0) < BROKEN:
+                    return last.clip(low, high), multipliers
         length = _line_search(
             problem, metric, unclipped, move, step @ pull, step @ slope, soft @ step**2
         )

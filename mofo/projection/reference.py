@@ -8,7 +8,7 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.errors import InputError
-from mofo.limits import Limits
+from mofo.limits import BROKEN, Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 from mofo.projection.whole import TOLERANCES, solved
@@ -52,8 +52,10 @@ class CvxpySolver:
                 with suppress(cp.SolverError):
                     stated.solve(**OSQP)
                     if stated.status == cp.OPTIMAL:
-                        return stated.var_dict["move"].value
-            # OSQP stalls on a steep penalty or a badly scaled QP; an interior-point method does not.
+                        move = stated.var_dict["move"].value.clip(problem.low, problem.high)
+                        if not (problem.excess(move) > 5 * BROKEN).any():
+                            return move
+            # OSQP stalls on a steep penalty or a bad scaling; an interior-point method does not.
             stated.solve(solver="PIQP", warm_start=False, **TOLERANCES)
             if solved(stated.solver_stats.extra_stats["solution"].info):
                 return stated.var_dict["move"].value

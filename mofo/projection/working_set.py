@@ -61,7 +61,7 @@ class WorkingSetSolver:
             excess = problem.excess(move)
             excess[working] = 0.0
             active = multipliers[rank:] > 0
-            new = _most_telling(excess, max(NEW_ROWS, np.count_nonzero(active)))
+            new = _most_telling(excess, max(NEW_ROWS, int(active.sum())))
             working = np.concatenate((working[active], new))
             multipliers = np.concatenate(
                 (multipliers[:rank], multipliers[rank:][active], np.zeros(len(new)))
