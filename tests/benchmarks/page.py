@@ -122,5 +122,5 @@ def refresh(results):
     ax.set(xlabel="buses", ylabel="CPU time of a moving step (ms)")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:,g}")
-    ax.legend(loc="lower right", frameon=False)
+    fig.legend(loc="outside upper center", ncols=3, frameon=False)
     fig.savefig(PLOT, dpi=130, facecolor="white")

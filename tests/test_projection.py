@@ -1,0 +1,208 @@
+"""The QP solvers agree with each other, and with answers known in closed form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import lsq_linear
+
+from mofo import Controller, Limits, Metric, Observation
+from mofo.metric import as_metric
+from mofo.projection import Projection, whole, working_set
+from mofo.projection.problem import Problem
+
+METRICS = ("diagonal", "low rank", "full")
+KINDS = ("plain", "flows", "unit rows", "missing", "badly scaled", "repeated rows", "infeasible")
+OWN_SOLVERS = {"DAQP": 10**9, "dual Newton": 0}  # the number of inputs that counts as many
+
+
+class Case:
+    """A random QP. Unless infeasible, it is built round a point that keeps every limit."""
+
+    def __init__(self, seed, metric, kind):
+        rng = self.rng = np.random.default_rng([seed, METRICS.index(metric), KINDS.index(kind)])
+        inputs, plain = rng.integers(9, 30), rng.integers(1, 25)
+        flows = 0 if kind == "plain" else rng.integers(1, 10)
+        # Units from 1 kW to 100 MW, as when roofs and wind farms share a controller.
+        self.size = size = 10 ** rng.uniform(-3, 2, inputs) if kind == "badly scaled" else 1.0
+        low, high = -size * rng.uniform(0, 1, inputs), size * rng.uniform(0, 1, inputs)
+        high[0] = low[0]  # a tripped unit
+        self.u, inside = rng.uniform(low, high), rng.uniform(low, high)
+        self.h = 0.03 * rng.normal(size=(plain + 2 * flows, inputs)) / size
+        self.h *= rng.random(self.h.shape) < 0.7
+        self.h[0] *= plain == 1  # a slack, which nothing moves
+        if kind == "repeated rows":
+            self.h[1:plain] = self.h[rng.integers(0, plain // 3 + 1, plain - 1)]
+        self.y = np.concatenate((rng.normal(1, 0.02, plain), rng.normal(0, 0.5, 2 * flows)))
+
+        there = self.y + self.h @ (inside - self.u)
+        y_min, y_max = there[:plain] + rng.uniform(0.001, 0.03, (2, plain)) * [[-1], [1]]
+        y_min[rng.random(plain) < 0.2] = -np.inf
+        flow_max = abs(there[plain:].view(complex)) + rng.uniform(0.001, 0.03, flows)
+        extra = ()
+        if kind == "unit rows" or (kind == "infeasible" and seed % 2):
+            rows = rng.normal(size=(6, inputs)) * (rng.random((6, inputs)) < 0.3)
+            extra = sparse.csr_array(rows), rows @ inside + rng.uniform(0.01, 0.1, 6)
+        if kind == "infeasible":
+            self.y[rng.integers(plain)] += 1.0
+        if kind == "missing":
+            self.y[rng.random(len(self.y)) < 0.3] = np.nan
+        self.limits = Limits(low, high, y_min, y_max, flow_max, *extra)
+
+        diagonal = 10 ** rng.uniform(-1, 1, inputs)
+        rank = {"diagonal": 0, "low rank": 2, "full": inputs}[metric]
+        self.metric = Metric(diagonal, rng.normal(size=(rank, inputs)))
+        if metric == "full":
+            self.metric = as_metric(self.metric.matrix(), inputs)
+
+    def wishes(self):
+        """A few steps' wanted points, so that the warm start is tried too."""
+        return self.u + self.size * self.rng.normal(size=(3, len(self.u))) * [[1], [0.1], [3]]
+
+    def solved(self, solver, wishes):
+        project = Projection(self.metric, self.limits, solver)
+        return [project(wanted, self.u, self.y, self.h, self.limits) for wanted in wishes]
+
+    def excess(self, chosen):
+        problem = Problem(chosen, self.u, self.y, self.h, self.limits)
+        excess = np.fmax(problem.excess(chosen - self.u), 0).reshape(2, -1).max(axis=0)
+        return excess[: problem.grid_rows], excess[problem.grid_rows :]
+
+
+@pytest.fixture
+def fallbacks(monkeypatch):
+    """Count the QPs that the default solver hands on to PIQP."""
+    calls = []
+
+    class Counted(whole.WholeSolver):
+        def solve(self, *arguments):
+            calls.append(arguments)
+            return super().solve(*arguments)
+
+    monkeypatch.setattr(working_set, "WholeSolver", Counted)
+    return calls
+
+
+def check(case, monkeypatch, feasible):
+    wishes = case.wishes()
+    answers = {solver: case.solved(solver, wishes) for solver in ("cvxpy", "piqp")}
+    for name, many in OWN_SOLVERS.items():
+        monkeypatch.setattr(working_set, "MANY_INPUTS", many)
+        answers[name] = case.solved("fast", wishes)
+    for name, steps in answers.items():
+        for (chosen, expected, held), (best, _, _) in zip(steps, answers["DAQP"], strict=True):
+            assert held == feasible, name
+            assert np.array_equal(chosen, case.limits.clip(chosen)), name
+            np.testing.assert_allclose(expected, case.y + case.h @ (chosen - case.u), atol=1e-7)
+            grid, units = case.excess(chosen)
+            assert units.max(initial=0) < 1e-8, name
+            least = 0 if feasible else case.excess(best)[0]
+            np.testing.assert_allclose(grid, least, atol=1e-8 if feasible else 1e-6, err_msg=name)
+            # An interior-point method ends near a bound, not on it; and a tie-break weighs 1e-8.
+            np.testing.assert_allclose(chosen, best, 0, 1e-5 if feasible else 1e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("metric", METRICS)
+def test_all_solvers_agree(metric, kind, monkeypatch, fallbacks):
+    for seed in range(3):
+        check(Case(seed, metric, kind), monkeypatch, feasible=kind != "infeasible")
+    assert not fallbacks or kind == "badly scaled"  # where dual Newton may hand over
+
+
+@pytest.mark.parametrize("solver", ["fast", "cvxpy", "piqp"])
+def test_one_row_in_closed_form(solver):
+    """The nearest point to w with hᵀu ≤ b is w − G⁻¹h (hᵀw − b) / hᵀG⁻¹h."""
+    rng = np.random.default_rng(0)
+    for inputs in (3, 200):
+        metric = Metric(rng.uniform(1, 5, inputs), rng.normal(size=(2, inputs)))
+        h, wanted = rng.uniform(0.01, 0.05, inputs), rng.uniform(1, 2, inputs)
+        limits = Limits(np.full(inputs, -np.inf), np.full(inputs, np.inf), [0.95], [1.05])
+        chosen, expected, feasible = Projection(metric, limits, solver)(
+            wanted, np.zeros(inputs), np.array([1.04]), h[None], limits
+        )
+        way = np.linalg.solve(metric.matrix(), h)
+        np.testing.assert_allclose(
+            chosen, wanted - way * (h @ wanted - 0.01) / (h @ way), atol=1e-7
+        )
+        assert feasible and expected == pytest.approx([1.05], abs=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["fast", "cvxpy", "piqp"])
+@pytest.mark.parametrize("inputs", [4, 100])
+def test_least_violation_is_that_of_bounded_least_squares(solver, inputs):
+    rng = np.random.default_rng(inputs)
+    h, y = rng.normal(size=(inputs + 6, inputs)) * 0.02, rng.normal(1, 0.1, inputs + 6)
+    limits = Limits(-np.ones(inputs), np.ones(inputs), np.ones(len(y)), np.ones(len(y)))
+    chosen, expected, feasible = Projection(as_metric(1.0, inputs), limits, solver)(
+        rng.normal(size=inputs), np.zeros(inputs), y, h, limits
+    )
+    best = lsq_linear(h, 1 - y, (-1, 1), method="bvls", tol=1e-14).x
+    assert not feasible
+    np.testing.assert_allclose(expected, y + h @ best, atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["fast", "cvxpy", "piqp"])
+def test_a_spell_of_infeasibility_ends_and_spares_other_units(solver):
+    limits = Limits([0, 0], [1, 1], [0.95], [1.05])
+    project = Projection(as_metric(1.0, 2), limits, solver)
+    for y, chosen, feasible in [(1.2, 0, False), (1.1, 0, False), (1.07, 0.5, True), (1, 1, True)]:
+        answer = project(
+            np.array([1.2, 0.3]), np.ones(2), np.array([y]), np.array([[0.04, 0]]), limits
+        )
+        np.testing.assert_allclose(answer[0], [chosen, 0.3], atol=1e-6)
+        assert answer[2] == feasible
+
+
+def test_shortcuts_follow_new_limits_readings_and_sensitivities():
+    """One projection lives through many changes, and must answer as a new PIQP would."""
+    case = Case(1, "diagonal", "flows")
+    rng, (y, h, limits) = case.rng, (case.y, case.h, case.limits)
+    project, outcomes = Projection(case.metric, limits, "fast"), set()
+    for step in range(60):
+        if step % 7 == 0:
+            h = case.h * rng.uniform(0.9, 1.1, case.h.shape)
+        if step % 5 == 0:
+            wider = rng.choice([0, 0.02, 1, np.inf], 2)
+            y_min, y_max = case.limits.y_min - wider[0], case.limits.y_max + wider[0]
+            limits = replace(
+                limits, y_min=y_min, y_max=y_max, flow_max=case.limits.flow_max + wider[1]
+            )
+        y = np.where(rng.random(len(y)) < 0.01, np.nan, case.y)
+        qp = case.wishes()[step % 2], case.u, y, h, limits
+        ours, theirs = project(*qp), Projection(case.metric, limits, "piqp")(*qp)
+        np.testing.assert_allclose(ours[0], theirs[0], atol=1e-5)
+        assert ours[2] == theirs[2]
+        outcomes.add(np.allclose(ours[0], limits.clip(qp[0])))
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("solver", ["fast", "cvxpy", "piqp"])
+def test_a_limit_of_1e9_is_no_limit(solver):
+    def chosen(far):
+        limits = Limits([-far, 0], [far, 1], [1.0, 1.02], [1.0, 1.02])
+        project = Projection(as_metric(1.0, 2), limits, solver)
+        return project(np.full(2, 0.3), np.zeros(2), np.ones(2), np.array([[0.04, 0]] * 2), limits)
+
+    for far in (1e9, np.inf):
+        np.testing.assert_allclose(chosen(far)[0], [0.25, 0.3], atol=1e-4)
+
+
+def test_a_metric_can_follow_the_sensitivity():
+    class Curvature(Metric):
+        def following(self, sensitivity):
+            return Metric(2 * sensitivity[0] ** 2)
+
+    limits = Limits([-9.0], [9.0], [-np.inf], [np.inf])
+    controller = Controller(
+        lambda u, y, target: (None, 2 * (y - target)),
+        [[1.0]],
+        limits,
+        alpha=1,
+        metric=Curvature([2]),
+    )
+    state = controller.start([0.0], reference=1.0)
+    for slope in (1.0, 4.0, 0.5):  # Newton's step lands on the target, whatever the slope
+        u, _ = controller.step(state, Observation([0.0], sensitivity=[[slope]]))
+        assert slope * u == pytest.approx(1.0)
