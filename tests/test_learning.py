@@ -1,0 +1,91 @@
+"""Learned sensitivities match batch least squares, and recover where fixed ones do not."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import mofo
+from mofo import learning
+from mofo.cases import feeders
+from mofo.imperfections import LostMeasurements, SetPointNoise, WrongSensitivity
+
+LEARNED = mofo.LearnedSensitivity()
+
+
+@pytest.fixture(scope="module")
+def feeder():
+    return feeders.case33bw()
+
+
+def test_with_full_memory_it_is_ridge_regression_towards_the_model(feeder):
+    node, rng = feeder._cascade.top, np.random.default_rng(0)
+    model = node.sensitivity
+    true = model * rng.uniform(0.5, 1.5, model.shape)
+    inputs = rng.normal(0, 0.01, (21, 32))
+    learn = mofo.LearnedSensitivity(memory=1.0, resolution=0.01).start(node, model)
+    *_, estimate = [learn(u, true @ u) for u in inputs]
+
+    moves = np.diff(inputs, axis=0)
+    ridge = (0.01 * np.linalg.norm(feeder.inputs["max"] - feeder.inputs["min"])) ** 2
+    misses = moves @ (true - model).T
+    batch = model + np.linalg.solve(moves.T @ moves + ridge * np.eye(32), moves.T @ misses).T
+    np.testing.assert_allclose(estimate, batch, atol=1e-10)
+
+
+def test_a_jump_that_no_move_explains_teaches_nothing(feeder):
+    node = feeder._cascade.top
+    learn = LEARNED.start(node, node.sensitivity)
+    outputs, inputs = node.sensitivity.shape
+    learn(np.zeros(inputs), np.zeros(outputs))
+    estimate = learn(np.full(inputs, 1e-4), np.full(outputs, 0.05))
+    np.testing.assert_array_equal(estimate, node.sensitivity)
+
+
+@pytest.mark.parametrize("losses", [0.0, 0.2])
+def test_probing_finds_the_optimum_of_a_wrong_model(feeder, losses):
+    best = mofo.optimum(feeder).cost
+    world = [WrongSensitivity(0.8), SetPointNoise(1e-3, feedback=True), LostMeasurements(losses)]
+
+    def excess(sensitivity, seed):
+        run = mofo.simulate(feeder, imperfections=world, sensitivity=sensitivity, seed=seed)
+        assert run.history.violation_pu[-50:].max() < 1e-3
+        return run.history.cost[-50:].mean() / best - 1
+
+    for seed in range(5):
+        assert abs(excess(LEARNED, seed)) < 0.01 and excess("fixed", seed) > 0.02
+
+
+@pytest.mark.parametrize("line", [17, 21])
+def test_it_recovers_from_a_switched_line_where_fixed_sensitivities_ring(feeder, line):
+    net = copy.deepcopy(feeder.net)
+    net.line["in_service"], net.bus["min_vm_pu"] = True, 0.96
+    study = feeder.replace(net=net, events=[mofo.Switch(10, "line", line, closed=False)])
+    assert mofo.simulate(study, steps=100).history.violation_pu[-10:].max() > 0.005
+    run = mofo.simulate(study, sensitivity=LEARNED, steps=100)
+    assert run.settling_step <= 35
+    assert run.history.cost.iloc[-1] < 1.1 * mofo.optimum(study, step=10).cost
+
+
+def test_it_speeds_up_a_cascade_with_a_very_wrong_model():
+    study = mofo.cases.flexibility_dispatch()
+    counts = [
+        [
+            mofo.simulate(
+                study, imperfections=[WrongSensitivity(1.0)], sensitivity=way, seed=seed, steps=60
+            ).settling_step
+            or np.inf
+            for seed in range(10)
+        ]
+        for way in ("fixed", LEARNED)
+    ]
+    assert max(counts[1]) <= 10 and np.median(counts[1]) < np.median(counts[0])
+
+
+def test_bad_input_and_too_many_inputs_are_refused(feeder, monkeypatch):
+    for name, value in (("memory", 0), ("memory", 1.5), ("resolution", 0)):
+        with pytest.raises(mofo.InputError, match=name):
+            mofo.LearnedSensitivity(**{name: value})
+    monkeypatch.setattr(learning, "MAX_INPUTS", 10)
+    with pytest.raises(mofo.InputError, match="limited to 10 inputs; layer 'case33bw' has 32"):
+        mofo.simulate(feeder, sensitivity=LEARNED)
