@@ -170,7 +170,7 @@ class Controller:
         if new_reference is not None:
             reference = new_reference
         if new_limits is not None:
-            if new_limits.shape != self._shape:
+            if new_limits.shape != self._shape or len(new_limits.y_min) != len(limits.y_min):
                 raise InputError("new limits must be for the same inputs and outputs")
             limits = new_limits
         if new_sensitivity is not None:

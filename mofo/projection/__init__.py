@@ -10,7 +10,7 @@ from mofo.limits import Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 from mofo.projection.reference import CvxpySolver
-from mofo.projection.shortcuts import WithoutFlows, clipped
+from mofo.projection.shortcuts import SmallQP, clipped
 from mofo.projection.whole import WholeSolver
 from mofo.projection.working_set import MANY_INPUTS, WorkingSetSolver
 from mofo.sensitivity import Sensitivity, dense
@@ -29,7 +29,7 @@ class Projection:
     def __init__(self, metric: Metric, limits: Limits, solver: str) -> None:
         self._given, self._limits, self._name = metric, limits, one_of("solver", solver, SOLVERS)
         self._sensitivity: Sensitivity | None = None
-        self._was_feasible, self._was_binding, self._was_plain = True, False, True
+        self._was_feasible, self._was_binding, self._was_simple = True, False, True
         self._use(metric)
 
     def follow(self, sensitivity: Sensitivity) -> None:
@@ -44,7 +44,7 @@ class Projection:
         self.metric, self._solver = metric, SOLVERS[self._name](metric, limits)
         self._may_clip = fast and metric.rank == 0
         small = fast and len(metric.diagonal) <= MANY_INPUTS
-        self._without_flows = WithoutFlows(metric) if small else None
+        self._small = SmallQP(metric) if small else None
         ranges = limits.u_max - limits.u_min
         ranges[~(ranges < UNLIMITED)] = ranges[ranges < UNLIMITED].max(initial=0.0) or 1.0
         weights = metric.diagonal + (metric.factor**2).sum(axis=0)
@@ -59,19 +59,22 @@ class Projection:
             if answer := clipped(wanted, u, y, sensitivity, limits):
                 self._was_feasible = True
                 return *answer, True
-        if self._without_flows and self._was_plain and isinstance(sensitivity, np.ndarray):
-            if answer := self._without_flows(wanted, u, y, sensitivity, limits):
-                self._was_binding, self._was_feasible = self._without_flows.binding, True
+        if self._small and self._was_simple and isinstance(sensitivity, np.ndarray):
+            if answer := self._small(wanted, u, y, sensitivity, limits):
+                self._was_binding, self._was_feasible = self._small.binding, True
                 return *answer, True
 
         problem = Problem(wanted, u, y, sensitivity, limits)
         move, self._was_feasible = self._solve(problem)
+        expected = y + problem.output_change(move)
         if isinstance(self._solver, WorkingSetSolver):
             active = self._solver.active % max(problem.size, 1)
             self._was_binding = len(active) > 0
-            self._was_plain = self._was_feasible and not np.count_nonzero(active >= problem.plain)
-        chosen = limits.clip(u + move)  # a solver may overshoot a bound by its tolerance
-        return chosen, y + problem.output_change(move), self._was_feasible
+            self._was_simple = self._was_feasible and not (active >= problem.grid_rows).any()
+            if self._small and self._was_simple:
+                self._small.watch(expected, limits)
+        # A solver may overshoot a bound by its tolerance.
+        return limits.clip(u + move), expected, self._was_feasible
 
     def _solve(self, problem: Problem) -> tuple[Array, bool]:
         if self._was_feasible and (move := self._solver.solve(problem, 0.0)) is not None:
