@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mofo.errors import InputError, whole
+from mofo.gathering import gather
 from mofo.grid.net import Net
 from mofo.nonlinear import Programme
 from mofo.recorder import Recorder
-from mofo.run import Run, _some
-from mofo.simulation import _gather
+from mofo.run import Run, shortfalls
 from mofo.study import Study
 from mofo.world import World
 
@@ -48,9 +48,7 @@ class Optimum:
         """The outcome in a sentence, with any limits still broken and the units exhausted."""
         if self.feasible:
             return f"cost {self.cost:.4g}, with all limits held"
-        broken = [f"{v.Index} by {v.excess:.3g} {v.unit}" for v in self.violations().itertuples()]
-        exhausted = _some(list(self.exhausted().index)) or "none"
-        return f"infeasible; limits broken at {_some(broken)}; on a bound: {exhausted}"
+        return "; ".join(["infeasible", *shortfalls(self.violations(), self.exhausted())])
 
     def violations(self) -> pd.DataFrame:
         """List the limits that remain broken: value, limit, excess and unit."""
@@ -107,7 +105,7 @@ def optimum(study: Study, *, step: int | None = None, interval: int | None = Non
     world.x = x
     recorder = Recorder(world, 1, 1.0, None)
     recorder.add(x, x, True)
-    return Optimum(_gather(study, world, recorder, {}, None))
+    return Optimum(gather(study, world, recorder, {}, None))
 
 
 def _world_at(study: Study, step: int | None, interval: int | None) -> World:

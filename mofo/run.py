@@ -142,15 +142,12 @@ class Run:
         if status == "settled":
             return f"settled at step {self.settling_step}"
         last = self.history.iloc[-1]
-        parts = [f"{status} after {len(self.history) - 1} steps"]
+        steps = len(self.history) - 1
+        parts = [f"{status} after {steps} step{'s' * (steps != 1)}"]
         if "distance_mva" in last:
             parts.append(f"{last.distance_mva:.3g} MVA from the target")
-        if len(broken := self.violations()):
-            named = [f"{row.Index} by {row.excess:.3g} {row.unit}" for row in broken.itertuples()]
-            parts.append(f"limits broken at {_some(named)}")
-        if status != "unsettled" and len(exhausted := self.exhausted()):
-            parts.append(f"on a bound: {_some(list(exhausted.index))}")
-        return "; ".join(parts)
+        exhausted = self.inputs[:0] if status == "unsettled" else self.exhausted()
+        return "; ".join(parts + shortfalls(self.violations(), exhausted))
 
     def violations(self, step: int | None = None, tolerance: float = TOLERANCE) -> pd.DataFrame:
         """List the limits broken in a row, by default the last: value, limit, excess and unit."""
@@ -239,6 +236,13 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run: {self.reason}>"
+
+
+def shortfalls(violations: pd.DataFrame, exhausted: pd.DataFrame) -> list[str]:
+    """Put the limits broken and the inputs on a bound into words, where there are any."""
+    broken = [f"{row.Index} by {row.excess:.3g} {row.unit}" for row in violations.itertuples()]
+    named = {"limits broken at": broken, "on a bound:": list(exhausted.index)}
+    return [f"{opening} {_some(names)}" for opening, names in named.items() if names]
 
 
 def _some(names: list[str], most: int = 5) -> str:

@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-import pandas as pd
-
 from mofo.cascade import Node
 from mofo.controller import Algorithm, Controller, Momentum, choose_law
 from mofo.errors import InputError, one_of, whole
+from mofo.gathering import gather
 from mofo.grid.plant import PLANTS
 from mofo.loop import Estimate, close_loop
 from mofo.metric import per_layer
@@ -132,7 +130,7 @@ def simulate(
         "seed": int(seed),
         "band": float(cascade.band),
     }
-    return _gather(study, world, recorder, settings, failure)
+    return gather(study, world, recorder, settings, failure)
 
 
 def _steps(study: Study, steps: int | None) -> int:
@@ -157,41 +155,3 @@ def _estimate(
 def _described(algorithm: Algorithm) -> str:
     """Name an algorithm without the memory address of a default repr."""
     return type(algorithm).__name__ if " at 0x" in repr(algorithm) else repr(algorithm)
-
-
-def _gather(
-    study: Study, world: World, recorder: Recorder, settings: dict[str, Any], failure: str | None
-) -> Run:
-    cascade, tables = world.cascade, recorder.tables()
-    history, outputs, grid = tables["history"], cascade.grid.outputs, recorder.last_grid
-    history["infeasible"] = history["infeasible"].to_numpy(bool)
-    if cascade.target is not None:
-        history["distance_mva"] = np.sqrt(history["cost"].to_numpy())
-    if study.profiles is not None and isinstance(study.profiles.table.index, pd.DatetimeIndex):
-        interval = np.arange(len(history)) // study.profiles.steps_per_interval
-        history["time"] = study.profiles.table.index[interval]
-
-    last = {
-        "min": world.low,
-        "max": world.high,
-        "schedule": world.schedule,
-        "final": recorder.last_x,
-    }
-    inputs = cascade.inputs.assign(**{name: x[: len(cascade.inputs)] for name, x in last.items()})
-    final = (recorder.last_y[outputs.voltages], 100 * outputs.loading(recorder.last_y))
-    return Run(
-        history,
-        tables["vm_pu"],
-        tables["loading_percent"],
-        tables["set_points"],
-        tables["delivered"],
-        inputs,
-        settings,
-        tuple(dict.fromkeys(cascade.notes + grid.notes)),
-        failure,
-        tables["interfaces"],
-        outputs.limits.assign(final=np.concatenate(final)),
-        cascade.own_labels,
-        grid.net,
-        grid.ports[["table", "element", "quantity"]].assign(final=recorder.last_x),
-    )
