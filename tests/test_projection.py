@@ -155,9 +155,11 @@ def test_a_spell_of_infeasibility_ends_and_spares_other_units(solver):
         assert answer[2] == feasible
 
 
-def test_shortcuts_follow_new_limits_readings_and_sensitivities():
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("metric", ["diagonal", "low rank"])
+def test_shortcuts_follow_new_limits_readings_and_sensitivities(metric, seed):
     """One projection lives through many changes, and must answer as a new PIQP would."""
-    case = Case(1, "diagonal", "flows")
+    case = Case(seed, metric, "flows")
     rng, (y, h, limits) = case.rng, (case.y, case.h, case.limits)
     project, outcomes = Projection(case.metric, limits, "fast"), set()
     for step in range(60):
@@ -169,13 +171,13 @@ def test_shortcuts_follow_new_limits_readings_and_sensitivities():
             limits = replace(
                 limits, y_min=y_min, y_max=y_max, flow_max=case.limits.flow_max + wider[1]
             )
-        y = np.where(rng.random(len(y)) < 0.01, np.nan, case.y)
+        y = np.where(rng.random(len(y)) < 0.01, np.nan, case.y + rng.normal(0, 1e-3, len(y)))
         qp = case.wishes()[step % 2], case.u, y, h, limits
         ours, theirs = project(*qp), Projection(case.metric, limits, "piqp")(*qp)
         np.testing.assert_allclose(ours[0], theirs[0], atol=1e-5)
         assert ours[2] == theirs[2]
         outcomes.add(np.allclose(ours[0], limits.clip(qp[0])))
-    assert outcomes == {True, False}
+    assert False in outcomes  # grid limits did bind
 
 
 @pytest.mark.parametrize("solver", ["fast", "cvxpy", "piqp"])

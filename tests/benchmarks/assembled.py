@@ -39,9 +39,9 @@ class Plant:
 
 
 class WithDaqp:
-    """Flows keep their first direction, which spares DAQP new rows; none binds in these cases."""
+    """It is told which flows will bind. Only their rows are turned to the flow's direction."""
 
-    def __init__(self, node, u, y, plant):
+    def __init__(self, node, u, y, plant, turning=()):
         limits, self.model = node.limits, daqp.Model()
         problem = Problem(u, u, y, dense(node.sensitivity), limits)
         rows = problem.rows(np.arange(problem.size))
@@ -49,12 +49,21 @@ class WithDaqp:
         self.kept = np.flatnonzero(np.concatenate((np.ones(len(u)), moving)))
         self.upper = np.concatenate((limits.u_max, limits.y_max, limits.flow_max))[self.kept]
         self.lower = np.concatenate((limits.u_min, limits.y_min, -limits.flow_max))[self.kept]
-        self.model.setup(np.eye(len(u)), -u, rows[moving], self.upper + 1, self.lower - 1)
+        self.rows, self.plant, self.turning = rows[moving], plant, np.array(turning, int)
+        self.place = np.cumsum(moving)[problem.plain + self.turning] - 1
+        real = problem.plain + 2 * self.turning
+        self.slopes = problem.sensitivity[real] + 1j * problem.sensitivity[real + 1]
+        self.nodes = plant.end_node[self.turning]
+        self.model.setup(np.eye(len(u)), -u, self.rows, self.upper + 1, self.lower - 1)
         self.model.settings = {"primal_tol": 1e-9}
 
     def __call__(self, wanted, u, vm_pu, currents):
         now = np.concatenate((u, vm_pu, abs(currents)))[self.kept]
-        self.model.update(f=u - wanted, bupper=self.upper - now, blower=self.lower - now)
+        rows = None
+        if len(self.turning):
+            rows, turn = self.rows, currents[self.turning] / self.plant.voltage[self.nodes]
+            rows[self.place] = ((turn / abs(turn))[:, None] * self.slopes).real
+        self.model.update(f=u - wanted, A=rows, bupper=self.upper - now, blower=self.lower - now)
         move, _, flag, _ = self.model.solve()
         if flag != 1:
             raise RuntimeError(f"DAQP ended with flag {flag}")

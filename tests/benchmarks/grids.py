@@ -10,6 +10,7 @@ from mofo.grid.net import copy_of
 ALPHA = 0.1  # small, so that the loop keeps moving for many steps
 RURAL, URBAN = "1-MVLV-rural-all-2-no_sw", "1-MVLV-urban-all-2-no_sw"
 VILLAGE, TENTH = "1-LV-rural3--2-no_sw", "a tenth of the urban grid"
+OVERLOADED = "1-LV-rural1--0-sw, derated"
 
 
 def sunny(net, vm_max_pu=1.05):
@@ -43,7 +44,10 @@ def tenth_of(net):
 def congested(village):
     """Return the nets by name, from 15 buses to 10,450."""
     urban = sunny(mofo.read_grid(URBAN))
+    overloaded = sunny(simbench_lv(), vm_max_pu=1.035)
+    overloaded.trafo["max_loading_percent"] = 70.0
     return {
+        OVERLOADED: overloaded,
         "1-LV-rural1--0-sw": sunny(simbench_lv(), vm_max_pu=1.035),
         VILLAGE: sunny(village),
         TENTH: tenth_of(urban),

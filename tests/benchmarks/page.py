@@ -53,8 +53,8 @@ def costs(results):
 
     keys = (*LOOPS, "runpp", "set-up")
     rows = [("Case II", *(ms(results["case_two"].get(key)) for key in keys))]
-    rows += [(f"{row['buses']:,}", *(ms(row[key]) for key in keys)) for row in results["grids"]]
-    return table(("Buses", *LOOPS.values(), "one `runpp`", "mofo's set-up"), rows)
+    rows += [(row["label"], *(ms(row[key]) for key in keys)) for row in results["grids"]]
+    return table(("Case", *LOOPS.values(), "one `runpp`", "mofo's set-up"), rows)
 
 
 def cases(results):
@@ -113,11 +113,12 @@ def refresh(results):
 
     PAGE.write_text(filled(PAGE.read_text(encoding="utf-8"), results), encoding="utf-8")
     fig, ax = plots.figure(figsize=(7.2, 4.2))
+    sizes = {row["buses"]: row for row in results["grids"]}.values()  # the last of each size
     for (key, label), marker in zip(LOOPS.items(), "osD^", strict=True):
-        rows = [row for row in results["grids"] if row[key]]
+        rows = [row for row in sizes if row[key]]
         points = [row["buses"] for row in rows], [1e3 * row[key]["moving"] for row in rows]
         ax.loglog(*points, marker=marker, label=label)
-    buses, runpp = zip(*((r["buses"], 1e3 * r["runpp"]) for r in results["grids"]), strict=True)
+    buses, runpp = zip(*((r["buses"], 1e3 * r["runpp"]) for r in sizes), strict=True)
     ax.loglog(buses, runpp, "--", color=plots.COLOURS["grey"], label="one runpp")
     ax.set(xlabel="buses", ylabel="CPU time of a moving step (ms)")
     for axis in (ax.xaxis, ax.yaxis):

@@ -7,7 +7,7 @@ import pandas as pd
 
 import mofo
 from tests.benchmarks import assembled, grids, optimizer, timing
-from tests.benchmarks.grids import ALPHA, RURAL, TENTH, URBAN
+from tests.benchmarks.grids import ALPHA, OVERLOADED, RURAL, TENTH, URBAN
 
 MOVING, SETTLED = slice(1, 21), slice(-10, None)
 PHASES = {"moving": MOVING, "settled": SETTLED}
@@ -72,13 +72,15 @@ def rivals(name, net, study, steps):
     """Return the loops that can run this case in reasonable time, and how close each must come."""
     buses, loops = len(net.bus), {}
     if buses < 2000:
-        loops["DAQP"] = partial(assembled.trace, study, steps, ALPHA, assembled.WithDaqp), 1e-5
+        derated = np.flatnonzero(study._cascade.top.limits.flow_max < 1)
+        daqp = partial(assembled.WithDaqp, turning=derated)
+        loops["DAQP"] = partial(assembled.trace, study, steps, ALPHA, daqp), 1e-5
     if name in (TENTH, RURAL):  # on the urban grid, PIQP does not reach its default tolerance
         loops["PIQP"] = partial(assembled.trace, study, 40, ALPHA, assembled.WithPiqp), 1e-5
     if buses < SMALL_BUSES:
         slow = {"alpha": ALPHA, "solver": "cvxpy", "plant": "pandapower"}
         loops["reference"] = partial(timing.trace, study, 35, **slow), 1e-5
-    if buses < 20:
+    if buses < 20 and name != OVERLOADED:
         for solver in ("CLARABEL", "SCS"):
             loops[solver] = partial(optimizer.trace, net, STEPS, ALPHA, solver), 1e-3
     return loops
@@ -110,7 +112,9 @@ def congestion(found, name, net):
     ours = results["mofo"][0]
     run = ours.run
     binding = (run.vm_pu.iloc[-1] > net.bus.max_vm_pu - 1e-7).sum()
-    binding += (run.loading_percent.iloc[-1] > 100 - 1e-5).sum()
+    binding += (
+        run.loading_percent.iloc[-1] > 100 * study._cascade.grid.outputs.loading_max - 1e-5
+    ).sum()
     if run.status != "settled" or not binding or run.history.infeasible.any():
         raise SystemExit(f"{name} must settle with limits binding: {run.reason}")
     for rival, (_, allowed) in loops.items():
@@ -129,7 +133,7 @@ def congestion(found, name, net):
         "assembled": quickest("DAQP", "PIQP"), "optimizer": quickest("CLARABEL", "SCS"),
     }  # fmt: skip
     found.grids.append(row)
-    size = f"{row['buses']:,} buses"
+    size = row["label"] = f"{row['buses']:,} buses" + (", derated" if name == OVERLOADED else "")
     if row["optimizer"]:
         values = over(row["optimizer"], row["mofo"])
         found.ratio(f"{size}: grid-feedback-optimizer ÷ mofo", "at least", 30, values)
