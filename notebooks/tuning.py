@@ -157,7 +157,7 @@ pd.DataFrame(
             "status": (run := mofo.simulate(moved)).status,
             "steps": run.settling_step or "",
         }
-        for p_mw in (10, 12.5, 15, 17.5, 20)
+        for p_mw in (10, 12.5, 15, 17.5, 18, 20)
         for moved in [mofo.cases.flexibility_dispatch(p_set_mw=p_mw)]
     }
 ).T
@@ -165,6 +165,11 @@ pd.DataFrame(
 # %% [markdown]
 # At the top of the range, the units cannot bring the reactive power down to its target as well. No
 # controller can, as `mofo.optimum` confirms. The loop comes to rest nearby and says so.
+#
+# In a narrow strip at the very edge, the target is reachable and the loop still stops a little
+# short. There it can be met only by dispatching the units for the least reactive losses, and
+# sensitivities from the start point cannot see where those are least. With `sensitivity="updated"`
+# the loop creeps on, for many steps.
 #
 # ## Following a schedule
 #
@@ -177,7 +182,7 @@ pd.DataFrame(
 # curtailment. With a multiplier $\mu$ and a radius $r$, the limit adds the curvature $\mu / r$
 # across the direction of the flow. If reactive power is cheap, this exceeds the cost's own
 # curvature, and a full step overshoots. `tune` estimates $\mu$ for each overloaded branch and adds
-# the term to $G$.
+# the term to $G$, doubled for safety.
 
 # %%
 sunny = feeders.mv_oberrhein().replace(objective=mofo.FollowSchedule(p_weight=100.0))

@@ -478,8 +478,8 @@ for key, method in {"plain": "plain gradient", "paper": "paper", "newton": "Gaus
 #   gradient has far to go, as in Case II. It also widens the range of stable gains.
 # - It **ties** when the curvatures are equal, or when the projection does the work. Heavy ball is
 #   about as fast throughout.
-# - It **loses** to the Gauss-Newton metric in Case II and Oberrhein, and that metric needs no
-#   search. Its memory is also a liability under delay.
+# - It **loses** to the Gauss-Newton metric in Case II, by far, and that metric needs no search. Its
+#   memory is also a liability under delay.
 # - The fastest settings bear noise and a wrong model well, but not delay. In Case II they lie close
 #   to the edge of the stable region.
 # - These are five studies, one search and simulated imperfections. A count can move by a few steps

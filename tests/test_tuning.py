@@ -61,7 +61,7 @@ def test_tracking_gets_a_gauss_newton_metric_of_rank_two(case_2):
 
 
 @pytest.mark.parametrize("p_mw", [11, 13, 15, 17, 17.9, 18.5, 20])
-def test_any_reachable_target_settles_in_six_steps(p_mw):
+def test_targets_settle_in_six_steps_or_are_out_of_reach(p_mw):
     study = mofo.cases.flexibility_dispatch(p_set_mw=p_mw)
     run = mofo.simulate(study, steps=150)
     assert worst_violation(run.history[2:]) <= 1e-4
@@ -70,6 +70,14 @@ def test_any_reachable_target_settles_in_six_steps(p_mw):
         assert run.status == "stationary off target"
     else:
         assert run.settling_step <= 6
+
+
+def test_the_very_edge_of_reach_needs_updated_sensitivities():
+    # From 17.95 to about 18.05 MW, 3 Mvar is met only by dispatching for the least losses.
+    study = mofo.cases.flexibility_dispatch(p_set_mw=18.0)
+    fixed = mofo.simulate(study, steps=100)
+    assert fixed.status == "stationary off target" and fixed.history.distance_mva.iloc[-1] < 0.02
+    assert mofo.simulate(study, sensitivity="updated", steps=100).status == "settled"
 
 
 @pytest.mark.parametrize("p_mw", [10, 15, 20])

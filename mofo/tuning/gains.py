@@ -36,8 +36,8 @@ def for_metric(study: Study, layers: Believed, metric: Any) -> tuple[float, floa
         reason = f"{node.name}: curvatures from {low:.3g} to {high:.3g}."
         if isinstance(node.cost, ScheduleCost):
             bends = worst_bends(study, sensitivity, schedule_curvature(node.cost.weight)[0])
-            if len(bends):  # counted twice, since the estimate is rough
-                high += 2 * np.linalg.eigvalsh(bends @ _solved(metrics[node.name], bends))[-1]
+            if len(bends):
+                high += np.linalg.eigvalsh(bends @ _solved(metrics[node.name], bends))[-1]
                 reason += f" Overloaded branches may raise the largest to {high:.3g}."
         elif node is study._cascade.top:
             late = curvatures(free=_free_at_the_target(study, sensitivity)).min(initial=low)

@@ -13,10 +13,11 @@ from mofo.sensitivity import Sensitivity
 from mofo.study import Study
 from mofo.world import World
 
-# These are ratios, so that a feeder of kW and a system of 100 MW are tuned alike.
+# The first four are ratios, so that a feeder of kW and a system of 100 MW are tuned alike.
 DAMPING = 0.002  # ε over the largest curvature of a tracking cost
 FLOOR = 0.03  # what a move with no weight costs, over the smallest weight that is not zero
 SLIGHT_BEND = 0.2  # a branch limit that adds less to the cost's curvature is left out of G
+CAUTION = 2.0  # on its estimate: too much curvature only slows the loop, and too little rings
 MAX_BENDS = 400  # branch ends that are looked at, the most overloaded first
 MAX_RANK = 16
 
@@ -125,4 +126,4 @@ def _bends(sensitivity: Sensitivity, metric: Metric, u: Array, y: Array, limits:
         if row @ metric.solve(row) > SLIGHT_BEND:
             rows.append(row)
         u, flows = u + move, flows + (sensitivity @ move)[plain:].view(complex)
-    return np.array(rows).reshape(-1, len(u))
+    return np.sqrt(CAUTION) * np.array(rows).reshape(-1, len(u))
