@@ -73,7 +73,7 @@ def rivals(name, net, study, steps):
     buses, loops = len(net.bus), {}
     if buses < 2000:
         derated = np.flatnonzero(study._cascade.top.limits.flow_max < 1)
-        daqp = partial(assembled.WithDaqp, turning=derated)
+        daqp = partial(assembled.WithDaqp, turning=derated if name == OVERLOADED else ())
         loops["DAQP"] = partial(assembled.trace, study, steps, ALPHA, daqp), 1e-5
     if name in (TENTH, RURAL):  # on the urban grid, PIQP does not reach its default tolerance
         loops["PIQP"] = partial(assembled.trace, study, 40, ALPHA, assembled.WithPiqp), 1e-5
