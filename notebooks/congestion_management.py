@@ -14,8 +14,8 @@
 # ## What this chapter teaches
 #
 # A feeder's voltage is too low. The operator wants it back in its band at once, with as little
-# disturbance to the customers' schedules as possible. Then a wind plant trips, and the voltage
-# falls again. This is the first case study of
+# disturbance to the customers' schedules as possible. Then a wind plant *trips* (it is suddenly
+# disconnected), and the voltage falls again. This is the first case study of
 # [Klein-Helmkamp et al. 2025](../book/bibliography.md). You will see:
 #
 # - how an operator's task becomes a cost and a set of limits;
@@ -24,8 +24,8 @@
 # - when reactive power does the work, and when it cannot.
 #
 # The [controller](controller.ipynb) chapter derives the control law. The paper does not give its
-# units' limits or its weights, so these are ours, and we chose them to show the behaviour that the
-# paper describes. The [ledger](reproduction.ipynb) lists them all.
+# units' limits or its weights, so these are ours, and they were **fitted** to show the behaviour
+# that the paper describes. The [ledger](reproduction.ipynb) lists them all.
 #
 # Change a parameter and run the chapter again, by hand or with [papermill](../book/papermill.md).
 
@@ -68,7 +68,7 @@ plots.show(
     fig,
     caption=f"""Before any control, {len(start.violations())} buses of the left feeder are below
     0.95 pu. The lowest is bus {start.vm_pu.loc[0].idxmin()}, at {start.vm_pu.loc[0].min():.3f} pu.
-    (The paper's Fig. 2.)""",
+    (Compare the paper's Fig. 2.)""",
     alt="""A map of the CIGRE MV grid. Two feeders hang from one slack bus, white boxes mark the
     three open switches, and triangles mark the buses whose voltage is too low.""",
 )
@@ -157,7 +157,8 @@ plots.show(
     fig,
     caption=rf"With $\alpha = {alpha:g}$ and $\beta = {beta:g}$, the lowest voltage "
     + ", and ".join(f"{in_words('recover', count)} {name}" for name, count in cleared.items())
-    + ". (The paper's Fig. 3.)",
+    + ". The dotted line is the trip." * (last >= trip)
+    + " (Compare the paper's Fig. 3.)",
     alt="""The left feeder's voltages against the step, one panel for each beta, with the lower
     limit dashed and the wind plant's trip dotted.""",
 )
@@ -175,7 +176,7 @@ rows = [
     first + later for first, end in phases.values() for later in range(4) if first + later <= end
 ]
 lowest = {f"β = {weight:g}": each.history.min_vm_pu.reindex(rows) for weight, each in runs.items()}
-pd.DataFrame(lowest).T.round(5)
+pd.DataFrame(lowest).T.round(5).rename_axis(columns="lowest voltage (pu) in row")
 
 # %% [markdown]
 # ### The cost takes longer, and may ring
@@ -187,10 +188,10 @@ pd.DataFrame(lowest).T.round(5)
 # q_{k+1} = q_k - 2\alpha \, q_k = (1 - 2\alpha) \, q_k .
 # $$
 #
-# For $\alpha > 1/2$ the factor is negative: every step overshoots, and the voltages ring with it.
-# Two gradients in a row then have opposite signs, so mixing in a little of the old one shortens the
-# step. That is all that momentum does here. Too much of it starts a slower oscillation of its own,
-# as the [stability](stability.ipynb) chapter shows.
+# For $\alpha > 1/2$ the factor is negative: every step overshoots, and the voltages ring with it,
+# in a zigzag. Two gradients in a row then have opposite signs, so mixing in a little of the old one
+# shortens the step. That is all that momentum does here. Too much of it starts a slower oscillation
+# of its own, as the [stability](stability.ipynb) chapter shows.
 #
 # To compare runs we watch the direction $\sigma = (u_{k+1} - u_k) / \alpha$, which is zero at rest.
 # A run has settled once $\lVert\sigma\rVert$ stays in a small band, for at least ten steps, with the
@@ -219,10 +220,8 @@ outputs.figure("settling", fig)
 plots.show(
     fig,
     caption=" ".join(
-        f"{name.capitalize()}, the loop "
-        + " and ".join(
-            rf"{in_words('settle', settled[b][name])} with $\beta = {b:g}$" for b in runs
-        )
+        f"{name.capitalize()}, "
+        + " and ".join(rf"$\beta = {b:g}$ {in_words('settle', settled[b][name])}" for b in runs)
         + "."
         for name in phases
     ),
@@ -269,7 +268,7 @@ plots.show(
         f"{name.capitalize()}, the controller moves {q:.2f} Mvar and {p:.2f} MW in all."
         for name, (p, q) in moved.items()
     )
-    + " (The paper's Fig. 4.)",
+    + " (Compare the paper's Fig. 4.)",
     alt="Four panels: the active and the reactive power of each generator and each load, by step.",
 )
 
@@ -389,8 +388,8 @@ mofo.sweep(
 # **Solution**
 #
 # The factor is $0.2$, $-0.12$, $-0.6$ and $-0.92$. Near zero the plain loop is already almost
-# perfect, and an old gradient has nothing to add. The nearer the factor is to $-1$, the more
-# momentum gains. Its advantage in this case study is a result of the weights that we chose.
+# perfect, and an old gradient only slows it. The nearer the factor is to $-1$, the more momentum
+# gains. Its advantage in this case study is a result of the weights that we chose.
 
 
 # %% tags=["hide-cell"]
@@ -399,4 +398,4 @@ def weighted(weight):
 
 
 table = mofo.sweep(weighted, weight=[0.5, 0.7, 1, 1.2], alpha=0.8, beta=[1, 0.9], steps=150)
-table.pivot(index="weight", columns="beta", values="settling_step")
+table.pivot(index="weight", columns="beta", values=["settling_step"])

@@ -73,7 +73,9 @@ print(f"voltage at the start: {grid(start)[0]:.4f} pu")
 # %% [markdown]
 # ## The gradient
 #
-# An input changes the cost directly, and through the grid. The chain rule adds the two:
+# An input changes the cost directly, and through the grid. Write $\nabla_u \Phi$ and
+# $\nabla_y \Phi$ for the vectors of the cost's slopes along the inputs and the outputs. The chain
+# rule adds the two:
 #
 # $$
 # g_k = \nabla_u \Phi(u_k, y_k) + H^\top \nabla_y \Phi(u_k, y_k).
@@ -91,9 +93,9 @@ def gradient(u, y):
 # %% [markdown]
 # ## The projection
 #
-# Plain descent would move by $-\alpha g_k$. We allow one more choice, a positive definite matrix $G$
-# called the *metric*, and aim for $-\alpha G^{-1} g_k$. A large entry of $G$ makes an input slow to
-# move. Until the [stability](stability.ipynb) chapter, $G = I$.
+# Plain descent would move by $-\alpha g_k$. We allow one more choice, a positive definite matrix
+# $G$ called the *metric*, and aim for $-\alpha G^{-1} g_k$. A large entry of $G$ makes an input
+# slow to move. In this chapter $G$ is the identity, $I$.
 #
 # Now try a move $\alpha w$. The inputs become $u_k + \alpha w$, and the outputs about
 # $y_k + \alpha H w$. Among the directions $w$ that keep both within their limits, take the one
@@ -113,9 +115,10 @@ def gradient(u, y):
 # u_{k+1} = u_k + \alpha \sigma_k.
 # $$
 #
-# [Häberle et al. 2020](../book/bibliography.md) prove that a controller of this kind converges.
-# A quadratic cost with linear limits is a QP, which is convex and quick to solve, even though the
-# original problem is not convex. In cvxpy it reads as it is written:
+# [Häberle et al. 2020](../book/bibliography.md) prove that a controller of this kind converges,
+# given exact sensitivities and a small enough gain. A quadratic cost with linear limits is a QP,
+# which is convex and quick to solve, even though the original problem is not convex. In cvxpy, a
+# Python package for convex problems, it reads as it is written:
 
 
 # %%

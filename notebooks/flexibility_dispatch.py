@@ -95,7 +95,7 @@ outputs.figure("hierarchy", fig)
 plots.show(
     fig,
     caption="""Only powers cross a boundary. No controller sees another's grid, voltages or
-    customers. (The paper's Fig. 5.)""",
+    customers. (Compare the paper's Fig. 5.)""",
     alt="""A tree of boxes: the HV operator, the MV controller below it, and two LV controllers
     below that. Solid arrows carry requests down and dashed arrows carry measurements up.""",
 )
@@ -123,8 +123,9 @@ plots.show(
 #
 # To the MV controller an LV grid is one more flexible load, whose set point is the request. In each
 # step the grid is measured once, the MV controller updates, and the LV controllers update towards
-# their new requests. A run has *settled* from the first step after which the distance to the target
-# stays within the band, with all limits held.
+# their new requests. Our fit gives them a larger metric $G$ than the MV controller, so they follow
+# slowly. A run has *settled* from the first step after which the distance to the target stays
+# within a small band, with all limits held.
 
 # %%
 print(f"settling band: {1000 * study.band:g} kVA")
@@ -191,7 +192,7 @@ plots.show(
     fig,
     caption=r"At $\alpha = 0.05$ the three runs share their first step. Then "
     + "; ".join(rf"$\beta = {b}$ {outcome(each)}" for b, each in compared.items())
-    + ". Triangles mark the last rows. (The paper's Fig. 6.)",
+    + ". Triangles mark the last rows. (Compare the paper's Fig. 6.)",
     alt="""Left, the path of the transformer's flow through the P-Q plane for three values of beta.
     Right, the distance to the target against the step, on a logarithmic axis.""",
 )
@@ -220,7 +221,7 @@ plots.show(
     fig,
     caption=f"""The left feeder's lowest voltage starts at {voltages.loc[0].min():.3f} pu. From step 1 on, all
     stay between {later.min(axis=None):.3f} and {later.max(axis=None):.3f} pu in all three runs. The
-    dashed lines are the limits. (The paper's Fig. 7.)""",
+    dashed lines are the limits. (Compare the paper's Fig. 7.)""",
     alt="The voltages of MV buses 1 to 11 over the first steps, in one panel for each beta.",
 )
 
@@ -235,7 +236,8 @@ print(f"α = {alpha:g}, β = {beta:g}, settling step: {run.settling_step}")
 print(run.reason)
 
 # %% [markdown]
-# To see what momentum adds, we run the same gain without it, and also the paper's cautious gain.
+# To see what momentum adds, we run the same gain without it, and also a cautious gain, 0.054, at
+# which the paper's loop is still stable with no momentum.
 
 # %%
 no_momentum = mofo.simulate(study, alpha=alpha, beta=1, **settings)
@@ -316,7 +318,7 @@ plots.show(
     fig,
     caption="The LV grids miss their requests by up to "
     + ", and by ".join(f"{miss[k]:.2f} kVA at step {k}" for k in sorted({moment, end}))
-    + ". Triangles mark the last rows. (The paper's Fig. 8.)",
+    + ". Triangles mark the last rows. (Compare the paper's Fig. 8.)",
     alt="The P-Q plane of each LV grid's transformer, with the measured path and the moving request.",
 )
 
@@ -421,9 +423,10 @@ print(f"{frozen.status}, at {flow.p_mw:.1f} MW and {flow.q_mvar:.1f} Mvar")
 # %% [markdown] tags=["hide-cell"]
 # **Solution**
 #
-# The target decides how many units end on a bound. A modest request leaves nearly all of them free,
-# so $2\alpha n$ is larger and the loop is nearer to instability, or past it. The smaller request is
-# the harder test, and a setting for daily use should be judged by its worst target.
+# The paper's target holds most small units on a bound until the run has settled. A modest request
+# frees them sooner. It also leaves the grid heavily loaded, so each megawatt shed saves more losses
+# and moves the PCC further. Both take the loop nearer to instability, or past it. The smaller
+# request is the harder test, and a setting for daily use should be judged by its worst target.
 # [Tuning](tuning.ipynb) shows how to choose $G$ so that the count hardly depends on the target.
 
 # %% tags=["hide-cell"]
@@ -437,4 +440,4 @@ counts = {
     }
     for name, case in cases.items()
 }
-pd.DataFrame(counts)
+pd.DataFrame(counts).rename_axis(index="(α, β)", columns="steps to settle at")

@@ -22,6 +22,9 @@
 # - the different ways in which a run fails to settle;
 # - how much margin the fastest cell has.
 #
+# The counts are those of our Case II, whose assumptions were **fitted** with the paper's counts in
+# view. Even so, our map differs from the paper's, whose fastest cell is $(0.081, 0.9)$.
+#
 # Here `alpha` and `beta` are lists. Change them and run the chapter again, by hand or with
 # [papermill](../book/papermill.md).
 
@@ -82,7 +85,7 @@ heat_map(table, ax)
 outputs.figure("heat_map", fig)
 plots.show(
     fig,
-    caption=f"{finding} A cross marks a run that has not settled in {steps} steps. (The paper's Fig. 9.)",
+    caption=f"{finding} A cross marks a run that has not settled in {steps} steps. (Compare the paper's Fig. 9.)",
     alt="A heat map of the steps to settle, with alpha across and beta upwards, and a number or a cross in each cell.",
 )
 
@@ -123,7 +126,7 @@ plots.show(
 )
 
 # %% [markdown]
-# ## Reading upwards: the momentum
+# ## Reading downwards: the momentum
 #
 # Momentum matters at the right-hand edge, where it decides which gains work at all. For each
 # $\beta$, here are the highest gain of the sweep that settles and the lowest count.
@@ -155,12 +158,12 @@ for ax, weight, colour in zip(axes[0], picked, plots.COLOURS.values(), strict=Fa
     ax.plot(error, ".-", color=colour, linewidth=1)
     ax.set(title=rf"$\beta = {weight:g}$", xlabel="step $k$")
     ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
-    findings.append(rf"$\beta = {weight:g}$: {run.status}")
+    findings.append(rf"{run.status} with $\beta = {weight:g}$")
 axes[0, 0].set_ylabel("P minus its target (MW)")
 outputs.figure("endings", fig)
 plots.show(
     fig,
-    caption=rf"""How the runs end at $\alpha = {alphas[-1]:g}$ ({"; ".join(findings)}). The units'
+    caption=rf"""At $\alpha = {alphas[-1]:g}$ the run ends {", ".join(findings)}. The units'
     limits keep any oscillation bounded.""",
     alt="The error in the transformer's active power over the last steps, one panel for each beta.",
 )
@@ -230,8 +233,9 @@ outputs.summary(
 # **Solution**
 #
 # An unstable oscillation can start very small, because the units that cause it come off their
-# bounds only near the target. It then needs many steps to grow out of the band. "Settled" is always
-# a statement about a horizon.
+# bounds only near the target. It then needs many steps to grow out of the band. A short run also
+# wrongs the stable gain, which has not yet had its ten steps in the band. "Settled" is always a
+# statement about a horizon.
 
 # %% tags=["hide-cell"]
 papers = mofo.cases.flexibility_dispatch()
@@ -248,9 +252,11 @@ horizons.pivot(index="alpha", columns="steps", values="status")
 # %% [markdown] tags=["hide-cell"]
 # **Solution**
 #
-# The order is as predicted, but the last ratio falls short. The loop is not linear: how many units
-# are free depends on the run, and a slow, wide swing lifts more of them off their bounds.
-# [Stability](stability.ipynb) draws the boundaries for all units free and for those free at the end.
+# The order is as predicted, but the last ratio falls short. The ratios are for a single linear
+# loop, run for ever. Here the LV grids answer their requests late, which feeds the waves: slow them
+# almost to a halt with `lv_metric=1e4`, and the last edge moves up. And near that edge the waves
+# die so slowly that 300 steps are too few. [Stability](stability.ipynb) draws the boundaries for
+# all units free and for those free at the end.
 
 # %% tags=["hide-cell"]
 for weight in (1, 0.9, 0.75):

@@ -47,7 +47,8 @@ pd.set_option("display.max_colwidth", None, "display.width", 400)
 # Each claim comes with one or more checks on our runs, and this function gives the verdict. The
 # checks, and whether we aimed at the claim when we chose our assumptions, are in the folded code
 # above each table. A count matches if it is within 1 % of the paper's. We had all of the paper's
-# counts in view, so none of them can be called reproduced.
+# counts in view, so none of them can be called reproduced. In the tables, "none" stands for a run
+# that does not settle.
 
 
 # %%
@@ -169,9 +170,9 @@ claim(
 entries()
 
 # %% [markdown]
-# The paper writes the gradient as $\nabla_u \Phi(u, y)$. In Case II the cost holds no $u$, so the
-# partial derivative is zero and a literal reading would never move. We use the total derivative,
-# $\nabla_u \Phi + H^\top \nabla_y \Phi$, which is what its projection step implies.
+# The paper writes the gradient as $\nabla_u \Phi(u, y)$. In Case II the cost contains no $u$, so
+# the partial derivative is zero and a literal reading would never move. We use the total
+# derivative, $\nabla_u \Phi + H^\top \nabla_y \Phi$, which is what its projection step implies.
 #
 # The projection can guarantee only the *predicted* grid limits, with or without momentum. In our
 # cascade the prediction takes a request as delivered at once, while the LV grids need many steps.
@@ -179,7 +180,8 @@ entries()
 #
 # ### Case I: congestion management (Section III)
 #
-# Pairs of values are for $\beta = 1$ and $\beta = 0.9$, at the paper's $\alpha = 0.8$.
+# Pairs of values are for $\beta = 1$ and $\beta = 0.9$, at the paper's $\alpha = 0.8$. The recovery
+# from the trip rests on two choices of ours: the controller is told, and the loads can shed enough.
 
 # %% tags=["hide-input"]
 first = len(ledger)
@@ -666,9 +668,9 @@ plots.show(
 )
 
 # %% [markdown]
-# $G$ divides the gradient, so a change in `mv_metric` is a change of gain by another name. The paper
-# gives neither $G$ nor the units of power, which means that its values of $\alpha$ cannot be carried
-# to another implementation as they stand.
+# $G$ divides the gradient, so a change in `mv_metric` is a change of gain by another name. The
+# paper gives neither $G$ nor whether its controller counts in MW or per unit, which means that its
+# values of $\alpha$ cannot be carried to another implementation as they stand.
 #
 # Some choices have no percentage. Here is the headline count when they change, when the measurements
 # are noisy, and on the reference path, which uses cvxpy, OSQP and `pandapower.runpp`.

@@ -30,12 +30,15 @@
 #   needs it near 1. In this book it must mostly stay between 0.95 and 1.05 pu.
 # - A generator or load at the bus feeds in the complex power $s_i = p_i + j q_i$. The *active
 #   power* $p$, in MW, does work and is paid for. The *reactive power* $q$, in Mvar, swings to and
-#   fro and does no work, but it moves voltages. An inverter can set it at little cost.
+#   fro and does no work, but it moves voltages. The inverter that connects a solar plant
+#   can set it at little cost.
+# - Generators, loads and batteries are all *units*. In prose and on axes, P and Q are their $p$ and $q$.
 # - A branch has an impedance $r + jx$, and a rating. Its current as a share of that is its *loading*.
 #
 # Ohm's and Kirchhoff's laws are linear. The currents fed into the buses are $I = YV$, where the
-# *admittance matrix* $Y$ is the graph's Laplacian with the weights $1 / (r + jx)$. But customers
-# fix their power, not their current, and power is voltage times the conjugate of current:
+# *admittance matrix* $Y$ is, for plain lines, the graph's Laplacian with the weights
+# $1 / (r + jx)$. But customers fix their power, not their current, and power is voltage times the
+# conjugate of current (the bar):
 #
 # $$
 # p_i + j q_i = V_i \sum_l \overline{Y_{il} V_l}.

@@ -62,8 +62,9 @@ plots.show(
 # $$
 #
 # The error is a sum of the powers of its two roots. So in the long run, each step multiplies it by
-# the size of the larger root, which we call the **rate** $\rho$. To shrink the error by a factor
-# $\varepsilon$ takes about $\ln \varepsilon / \ln \rho$ steps. The roots also tell how it shrinks:
+# the size of the larger root, which we call the **rate** $\rho$. To shrink the error to a share
+# $\varepsilon$ of its size takes about $\ln \varepsilon / \ln \rho$ steps. The roots also tell how
+# it shrinks:
 #
 # | Roots | When | The error |
 # |---|---|---|
@@ -140,12 +141,12 @@ plots.show(
 #
 # | Cost | $\nabla^2\Phi$ | Curvatures for $G = I$ |
 # |---|---|---|
-# | follow a schedule, with weights $A$ and $B$ | $2 \operatorname{diag}(A, B)$ | twice the weights |
+# | follow a schedule, with weights $A$ on P and $B$ on Q | $2 \operatorname{diag}(A, B)$ | twice the weights |
 # | track a flow whose sensitivity is $H$ | $2 H^\top H$ | two, each about twice the number of free inputs of one kind, P or Q |
 #
-# The second line matters. Each unit answers the *whole* error at the interface, so ten units answer
-# it ten times over, whatever their size. All other curvatures are zero there: they belong to
-# exchanges between units that leave the flow as it is.
+# The second line matters. Each unit answers the *whole* error in the flow, so ten units answer it
+# ten times over, whatever their size. All other curvatures are zero there: they belong to exchanges
+# between units that leave the flow as it is.
 #
 # One $\alpha$ must serve all curvatures. The largest sets the stability limit, and the smallest sets the
 # pace. With $\kappa = L_\text{max} / L_\text{min}$, the best that can be done is:
@@ -161,8 +162,9 @@ plots.show(
 #
 # ### A test on Case I
 #
-# Our [Case I](congestion_management.ipynb) has unit weights, so $L = 2$, and the paper's $\alpha$ is 0.8.
-# We predict the rate, then measure it on the AC grid, from the length of the direction $\sigma$.
+# The paper's first case study, [Case I](congestion_management.ipynb), follows a schedule on a
+# 15-bus grid. Our weights there are 1, so $L = 2$, and the paper's $\alpha$ is 0.8. We predict the
+# rate, then measure it on the AC grid, from the length of the direction $\sigma$.
 
 # %%
 case_1 = mofo.cases.congestion_management(trip_step=None)
@@ -177,10 +179,15 @@ for beta in 1.0, 0.9, 0.6:
 # %% [markdown]
 # ## Case II
 #
-# [Case II](flexibility_dispatch.ipynb) tracks a flow at the HV/MV transformer, with three controllers
-# and many limits. The paper does not state its units, so ours were fitted to its step counts. We run
-# all 77 settings of the [parameter sweep](parameter_sweep.ipynb). Try to reach the target quickly, and
-# then find both kinds of instability: the zigzag and the waves.
+# In [Case II](flexibility_dispatch.ipynb) a medium-voltage (MV) grid must draw a target P and Q at
+# its *interface*, the transformer from the grid above. Its controller moves its own units, and
+# sends *requests* to the controllers of two low-voltage (LV) grids. A run has *settled* once it
+# stays close to the target. The paper does not state the units' limits, so ours were fitted to its
+# step counts.
+#
+# We run all 77 settings, or *cells*, of the [parameter sweep](parameter_sweep.ipynb). With the
+# sliders, try to reach the target quickly, and then find both kinds of instability: the zigzag and
+# the waves.
 
 # %%
 alphas = [round(0.009 * n, 3) for n in range(1, 12)]
@@ -228,8 +235,9 @@ print(f"free at the end: {len(at_end)} of the MV units' {len(units)} inputs")
 print(f"largest curvature of an LV controller: {stability.curvatures(study, 'LV 5').max():.1f}")
 
 # %% [markdown]
-# In this fit no unit ends on a bound, so "all units free" and "free at the end" are one boundary, and
-# the two guesses differ by the requests alone. In the edge fit below they are far apart.
+# Many units touch a bound on the way, but in this fit none ends on one. So "all units free" and
+# "free at the end" are one boundary, and the two guesses differ by the requests alone. In the edge
+# fit below they are far apart.
 #
 # Both guesses take the controller's $H$ to be the truth. But it was fixed at the start, when the grid
 # was heavily loaded, and shedding a MW also saved losses. At the end there are fewer losses to save.
@@ -307,7 +315,8 @@ for name, cells in wrong.items():
 
 # %% [markdown]
 # The cells that disagree all err on the safe side: the first two guesses reject settings that work.
-# Only the first can be made before any run, so it is the one to tune with.
+# The third fits best, but it was made with hindsight. Only the first can be made before any run, so
+# it is the one to tune with.
 #
 # ## Two cells that no linear loop can share
 #

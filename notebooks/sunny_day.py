@@ -51,7 +51,7 @@ rating_kva = 1e3 * net.trafo.sn_mva.sum()
 fig, ax = plots.figure()
 edges = np.linspace(0, 24, len(pv_kw) + 1)
 ax.stairs(pv_kw, edges, color=plots.COLOURS["orange"], fill=True, alpha=0.6, label="available PV")
-ax.stairs(load_kw, edges, color=plots.COLOURS["blue"], label="load")
+ax.stairs(load_kw, edges, color=plots.COLOURS["blue"], label="load", baseline=None)
 ax.axhline(rating_kva, color=plots.COLOURS["vermillion"], lw=0.8, label="transformer rating (kVA)")
 ax.set(xlabel="time of day (h)", ylabel="power (kW)", xlim=(0, 24), xticks=range(0, 25, 3))
 ax.legend(frameon=False, loc="upper left")
@@ -127,7 +127,7 @@ plots.show(
     fig,
     caption=f"""The droop holds the voltage, but raises the transformer's peak loading from
     {peak["no control"]:.0f} % to {peak["Q(V) droop"]:.0f} %. OFO follows the optimum along both
-    limits (red lines).""",
+    limits, the horizontal lines.""",
     alt="""Three panels over 24 hours: highest voltage, highest loading and curtailed power, for no
     control, droop, OFO and the optimum.""",
 )
@@ -175,10 +175,10 @@ right.set(xlabel="minute within the interval", ylabel="curtailed beyond\nthe opt
 left.set_xticks(range(0, 15, 2))
 plots.show(
     fig,
-    caption=f"""Of OFO's {violated.sum()} minutes in violation, {violated[minute < 2].sum()} fall in
-    the first two minutes after the profiles jump. Beyond the optimum it curtails
-    {extra_kwh.sum():.0f} kWh, and the first minute alone accounts for
-    {extra_kwh[minute == 0].sum():.0f} kWh.""",
+    caption=f"""OFO pays just after the profiles jump. The first two minutes of the intervals hold
+    {100 * violated[minute < 2].sum() / violated.sum():.0f} % of its time in violation. It curtails
+    {extra_kwh[minute == 0].sum():.1f} kWh more than the optimum in their opening minute, and
+    {extra_kwh.sum():.1f} kWh more over the whole day.""",
     alt="Two bar charts, of violation time and of extra curtailment, by minute within an interval.",
 )
 

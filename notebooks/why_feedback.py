@@ -148,10 +148,9 @@ for k, p in enumerate(feedback(believed_slope=0.03)):
 # ## The same on a benchmark grid
 #
 # The CIGRE medium-voltage grid has 15 buses, eight solar plants and a wind plant. We enlarge the
-# plants, set the slack to 1.04 pu, and pick a quiet, sunny and windy hour.
-# The cost is the sum of the squares of each plant's
-# lost P and of its Q. The operator's model has all lines 25 % too short, and expects 30 % of the
-# peak load where 20 % comes.
+# plants, set the slack to 1.04 pu, and pick a quiet, sunny and windy hour. The cost is the sum of
+# the squares of each plant's lost, or *curtailed*, P and of its Q. The operator's model has all
+# lines 25 % too short, and expects 30 % of the peak load where 20 % comes.
 
 # %%
 import pandapower as pp
@@ -236,7 +235,7 @@ def outcome(u):
     return {
         "highest voltage (pu)": voltages(grid, u).max().round(4),
         "curtailed (MW)": (schedule - u)[:9].sum().round(3),
-        "cost": ((u - schedule) ** 2).sum().round(5),
+        "cost (MVA²)": ((u - schedule) ** 2).sum().round(5),
     }
 
 
@@ -245,9 +244,9 @@ pd.DataFrame({name: outcome(u) for name, u in ends.items()}).T
 
 # %% [markdown]
 # The open loop is cheapest only because it breaks the limit. Feedback holds the limit, and pays a
-# little more than the true optimum. The measurement says *how much* must be done, but $\hat H$ still
-# decides *who* does it. Here all lines are wrong by the same factor, so the shares are nearly
-# right. Exercise 3 is less kind.
+# little more than the true optimum: it curtails less, but uses more Q. The measurement says *how
+# much* must be done, but $\hat H$ still decides *who* does it. Here all lines are wrong by the same
+# factor, so the shares are nearly right. Exercise 3 is less kind.
 #
 # ## What feedback does not give
 #

@@ -21,24 +21,26 @@
 # run it with papermill:
 #
 # ```sh
-# papermill notebooks/your_grid.ipynb report.ipynb -r grid feeder.json -r profiles day.csv -r output_dir results
+# papermill notebooks/your_grid.ipynb report.ipynb \
+#     -r grid feeder.json -r profiles day.csv -r output_dir results
 # ```
 #
+# With no `grid`, it reports on the rural feeder and the day of [the next chapter](sunny_day.ipynb).
 # [Grids and profiles](../book/grids.md) describes the parameters and the file formats.
 
 # %% tags=["parameters"]
-grid = "create_cigre_network_mv"  # a file, a name in pandapower.networks, or a SimBench code
+grid = None  # a file, a name in pandapower.networks, or a SimBench code
 profiles = None  # a CSV or Excel file or, on a SimBench grid, a day such as "2016-05-26"
 profile_options = {}  # for mofo.Profiles, such as {"dayfirst": True}
 flexibility = None  # for mofo.make_flexible, such as {"loads": 0.2, "vm_pu": [0.95, 1.05]}
-p_weight = 1.0  # the price of active power, where that of reactive power is 1
+p_weight = 1.0  # the cost's weight on active power, where that on reactive power is 1
 alpha = None  # None lets mofo choose the gains
 beta = None
 steps = 60  # at the operating point that is examined
 steps_per_interval = 5  # over the profiles
-solver = "fast"
-plant = "fast"
-output_dir = None
+solver = "fast"  # or "cvxpy", the reference
+plant = "fast"  # or "pandapower", the reference
+output_dir = None  # a folder for the tables, the figures and summary.json
 
 # %% tags=["hide-input"]
 import datetime
@@ -47,9 +49,11 @@ import re
 
 import numpy as np
 import pandas as pd
+from IPython.display import display
 
 import mofo
 from mofo import plots
+from mofo.cases.grids import simbench_sunny_day
 from mofo.day import totals, uncontrolled
 from mofo.flexibility import states_flexibility
 from mofo.outputs import Outputs
@@ -82,21 +86,54 @@ for name, given, taker in [
 settings = {"alpha": alpha, "beta": beta, "solver": solver, "plant": plant}
 results = {}
 
+# The page spells out what the CSV files keep short.
+WORDS = {
+    "sgen": "static generators",
+    "gen": "generators",
+    "load": "loads",
+    "p_mw": "P (MW)",
+    "q_mvar": "Q (Mvar)",
+    "units": "number",
+    "now": "in the net",
+    "below": "below it",
+    "above": "above it",
+    "on_a_bound": "number on a bound",
+    "violation_h": "any violation (h)",
+    "voltage_violation_h": "voltage violation (h)",
+    "overload_h": "overload (h)",
+    "worst_violation_pu": "worst voltage violation (pu)",
+    "worst_violation_percent": "worst overload (%)",
+    "curtailed_mwh": "curtailed generation (MWh)",
+    "shed_load_mwh": "shed load (MWh)",
+    "cost": "cost (MVA²)",
+    "violation_pu": "voltage violation (pu)",
+    "violation_percent": "overload (%)",
+    "gap_percent": "gap (% of the cost)",
+}
+
 
 def tidy(table, decimals=4):
-    """Round for display, without a negative zero."""
-    return table.apply(lambda c: c.round(decimals) + 0.0 if c.dtype.kind == "f" else c)
+    """Round for display, without a negative zero, and with headings in words."""
+    table = table.apply(lambda c: c.round(decimals) + 0.0 if c.dtype.kind == "f" else c)
+    return table.rename(index=WORDS, columns=WORDS).rename_axis([None] * table.index.nlevels)
 
 
 # %% [markdown]
 # ## What is flexible
 #
-# A net that has pandapower's OPF columns is taken at its word. Any other gets flexibility from
-# `mofo.make_flexible`: generators may be curtailed and give or take reactive power and, if there
-# are no generators, loads may shed up to half. The objective is to stay near the schedule.
+# A net that states its units' limits, in pandapower's columns for optimal power flow, is taken at
+# its word. Any other gets flexibility from `mofo.make_flexible`: generators may be curtailed and
+# give or take reactive power and, if there are no generators, loads may shed up to half. The cost
+# is that of [Case I](congestion_management.ipynb): stay near the schedule.
+#
+# The table sums the powers and limits of each kind of unit. *Static generators* are pandapower's
+# `sgen`: plants, such as PV and wind, that set their reactive power and not their voltage.
 
 # %%
-net = mofo.read_grid(grid)
+if grid is None:
+    net, profiles = simbench_sunny_day(), profiles or "2016-05-26"
+else:
+    net = mofo.read_grid(grid)
 
 if profiles is None:
     series = None
@@ -128,9 +165,10 @@ tidy(flexible)
 # %% [markdown]
 # ## Over the profiles
 #
-# With profiles, the loop runs through all of them, beside the same period with no control. The
-# rest of the report then examines the interval that is worst without control. Without profiles, it
-# examines the net as it is. [A sunny day](sunny_day.ipynb) explains the comparison.
+# With profiles, the loop runs through all of them, beside the same period with no control. The rest
+# of the report then examines the interval that is worst without control. Without profiles, it
+# examines the net as it is. Feedback acts only on what it has measured, so expect a limit to be
+# passed for a step or two when the profiles jump. [A sunny day](sunny_day.ipynb) looks closer.
 
 # %% tags=["hide-input"]
 point = study
@@ -153,15 +191,18 @@ else:
     summed.loc["shed_load_mwh"] = 0.0, hours * shed.sum(axis=1).mean()
     outputs.table("profiles_totals", summed)
     results["profiles"] = summed.to_dict()
-    print(series, tidy(summed), sep="\n")
+    print(series)
+    display(tidy(summed, 3))
 
     panels = dict.fromkeys(["max_vm_pu", "min_vm_pu", "max_loading_percent", "curtailed_mw"])
     fig = compare(histories, hours, panels, xlabel="time from the start (h)")
     outputs.figure("profiles", fig)
     before_h, after_h = summed.loc["violation_h"]
+    lost_mwh = summed.OFO.curtailed_mwh + summed.OFO.shed_load_mwh
     plots.show(
         fig,
-        caption=f"Limits are broken for {before_h:.2f} h with no control and {after_h:.2f} h with OFO.",
+        caption=f"""Limits are broken for {before_h:.2f} h with no control and {after_h:.2f} h with
+        OFO, at the price of {lost_mwh:.3f} MWh curtailed or shed.""",
         alt="Extreme voltages, highest loading and curtailment over time, with and without OFO.",
     )
 
@@ -185,15 +226,26 @@ if run.history.empty:
 before, after = run.violations(0), run.violations()
 fig = before_and_after(net, run)
 outputs.figure("map", fig)
+
+
+def broken(violations):
+    worst = violations.groupby("unit").excess.max()
+    sizes = [f"{size:.{4 if unit == 'pu' else 1}f} {unit}" for unit, size in worst.items()]
+    if len(violations) > 1:
+        return f"{len(violations)} limits are broken, by up to {' and '.join(sizes)}"
+    return f"one limit is broken, by {sizes[0]}" if sizes else "all limits hold"
+
+
 plots.show(
     fig,
-    caption=f"Limits broken: {len(before)} before control, and {len(after)} at the end.",
+    caption=f"Before control, {broken(before)}. At the end, {broken(after)}.",
     alt="Two maps of the grid, before and after control, with voltages and violations marked.",
 )
 
 # %% [markdown]
-# The worst violations before control, and any that remain. If the limits cannot all be held, the
-# controller breaks them as little as it can, and the sentence above names the exhausted units.
+# Here are the worst violations before control, and any that remain. If the limits cannot all be
+# held, the controller breaks them as little as it can, and the line above the map names the units
+# that are exhausted.
 
 # %% tags=["hide-input"]
 violations = pd.concat({"before": before, "after": after}, names=["when", "element"])
@@ -203,19 +255,23 @@ tidy(violations.groupby("when").head(5)) if len(violations) else print("No limit
 # %% tags=["hide-input"]
 fig = run.plot()
 outputs.figure("run", fig)
-settled = f" at step {run.settling_step}" if run.status == "settled" else ""
+ending = f" at step {run.settling_step}" if run.status == "settled" else ""
+first, last = run.history.iloc[0], run.history.iloc[-1]
 plots.show(
     fig,
-    caption=f"The run's status: {run.status}{settled}.",
+    caption=f"""The run ({run.status}{ending}) takes the highest loading from
+    {first.max_loading_percent:.0f} % to {last.max_loading_percent:.0f} %, and the voltages from
+    {first.min_vm_pu:.3f}\N{EN DASH}{first.max_vm_pu:.3f} pu to
+    {last.min_vm_pu:.3f}\N{EN DASH}{last.max_vm_pu:.3f} pu.""",
     alt="The size of each step, the voltages, the loadings and the inputs, against the step.",
 )
 
 # %% [markdown]
 # ## What does it curtail?
 #
-# Each row sums one kind of input: how far the units end below and above their schedule, in MW or
-# Mvar. Active power below the schedule is curtailed generation, or shed load. Reactive power is
-# scheduled at zero, so the controller removes any that the limits do not need.
+# Each row sums one kind of input: its schedule, and how far the units end below and above it.
+# Active power below the schedule is curtailed generation, or shed load. Reactive power is scheduled
+# at zero, so the controller removes any that the limits do not need.
 
 # %% tags=["hide-input"]
 move = run.inputs.final - run.inputs.schedule
@@ -234,10 +290,10 @@ tidy(curtailment)
 # `mofo.optimum` solves the same problem offline, with full knowledge of the grid, and checks the
 # result with `pandapower.runpp`. It is a local optimum.
 #
-# The run above linearised the grid once, as the paper does. Feedback still brings it on to the
-# limits, because it measures them. But it shares the work among the units by sensitivities that
-# are no longer exact, so it rests at a slightly dearer point. With `sensitivity="updated"`, its
-# resting points satisfy the optimality conditions of the AC problem.
+# The run above linearised the grid once, as the paper does. Feedback still brings it to the limits,
+# because it measures them. But it shares the work among the units by sensitivities that are no
+# longer exact, so it rests at a slightly dearer point. With `sensitivity="updated"`, its resting
+# points satisfy the optimality conditions of the AC problem.
 
 # %%
 try:
@@ -315,7 +371,7 @@ remaining = {
     "OFO": mofo.simulate(tight, steps=30).violations().excess,
     "optimum": mofo.optimum(tight).violations().excess,
 }
-tidy(pd.DataFrame(remaining))
+tidy(pd.DataFrame(remaining)).rename_axis(columns="beyond the limit (pu)")
 
 # %% [markdown]
 # ### Exercise 2: when fixed sensitivities cost more
