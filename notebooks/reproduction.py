@@ -232,6 +232,7 @@ claim(
     f"{listed(lowest(25), '.4f')} pu in row 25; later at most {worst:.5f} pu too low "
     f"(our bar: {TOLERANCE} pu)",
     [holds_limits(run, slice(25, None)) for run in congested.values()],
+    fitted=True,
 )
 
 lighter = mofo.cases.congestion_management(p_weight=0.7, q_weight=0.7)
