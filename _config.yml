@@ -39,6 +39,7 @@ sphinx:
   recursive_update: true
   config:
     language: en
+    smartquotes_action: qe # no dashes: SimBench codes hold double hyphens
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_use_index: false

@@ -59,7 +59,10 @@ class LearnedSensitivity:
         positive("resolution", self.resolution)
 
     def start(self, node: Node, sensitivity: Sensitivity) -> Estimate:
-        """Return one layer's estimator, as `simulate` needs it."""
+        """Return one layer's estimator, as `simulate` needs it.
+
+        :meta private:
+        """
         inputs, outputs = sensitivity.shape[1], node.model.outputs
         if inputs > MAX_INPUTS:
             raise InputError(

@@ -134,7 +134,7 @@ class Study:
 
     @property
     def inputs(self) -> pd.DataFrame:
-        """The flexible inputs, in the order of A, B and G: layer by layer, P before Q.
+        """The flexible inputs, in the order of A, B and G, which is layer by layer, P before Q.
 
         The columns are layer, table, element, quantity, bus, start, min and max. A request to a
         lower layer is an input of the layer above, in the table ``"request"``.

@@ -79,7 +79,7 @@ print(ours.reason, "| same set points:", np.allclose(ours.set_points, library.se
 #
 # The last move holds a share of the one before it, so all past gradients count, with weights that
 # sum to $1 / (1 - m)$. On a long, gentle slope the ball gathers speed. The paper's weights sum to
-# 1: its law never moves faster than a plain step, but it tolerates a larger $\alpha$.
+# 1: on a steady slope its law takes a plain step and gathers no speed, but it tolerates a larger $\alpha$.
 
 
 # %%

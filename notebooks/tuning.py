@@ -48,8 +48,8 @@ identity
 # the formula. Units that run into a bound stop helping, which flattens the cost. And a lower layer
 # that overshoots its request adds to the overshoot of the layer above.
 #
-# These gains are the best that the linear theory can vouch for. A sweep can find faster ones, which
-# are stable only because units end on their bounds.
+# These gains are the best that the linear theory can vouch for. A sweep can find faster ones,
+# beyond the limit that the theory gives for all inputs free.
 #
 # Our reconstruction of Case II has $G = 10 I$ in the LV grids, which calms them and lets the gain
 # rise. An empty dict keeps the study's own $G$.

@@ -19,7 +19,7 @@
 # - What the fastest settings cost under noise, delay and a wrong model.
 #
 # It builds on [tuning](tuning.ipynb), [algorithms](algorithms.ipynb) and
-# [an imperfect world](imperfect_world.ipynb), and needs the `simbench` package.
+# [an imperfect world](imperfect_world.ipynb).
 #
 # The parameters below keep the chapter short. The full study is `budget = 60`, `seeds = 20` and
 # `steps = 100`; run it with [papermill](../book/papermill.md). The conclusions hold at both sizes.
@@ -55,9 +55,10 @@ steps = whole("steps", steps, 30, 10_000)
 # Two are the paper's, as reconstructed in this book. In Case I the wind plant trips at once, so
 # that the voltage limit binds to the end. The others are public grids that were not fitted to
 # anything: `case33bw` at peak load, and `mv_oberrhein` and SimBench's `1-LV-rural2--2-sw` with too
-# much sun. All five start with limits broken. Case II ends with most units on a bound, and the
-# others with grid limits binding. In the two sunny grids, curtailing costs ten times as much as
-# reactive power, as an operator might wish.
+# much sun. All five start with limits broken. All but Case II end with grid limits binding. In the
+# two sunny grids, curtailing costs ten times as much as reactive power, as an operator might wish.
+# The table's last rows are for the reference runs, which use `mofo.tune`; in Case II other methods
+# end at other set points of the same cost.
 
 # %%
 curtail_last = mofo.FollowSchedule(p_weight=10.0)

@@ -56,10 +56,12 @@ def test_the_reference_path_gives_the_same_run(case, alpha, steps):
     np.testing.assert_allclose(fast.set_points, reference.set_points, 0, 1e-6)
 
 
-def test_the_lv_extract_is_simbenchs_grid():
+@pytest.mark.parametrize("code", ["1-LV-rural1--0-sw", "1-LV-rural2--2-sw"])
+def test_an_lv_extract_is_simbenchs_grid(code):
     import simbench
 
-    ours, theirs = simbench_lv(), simbench.get_simbench_net("1-LV-rural1--0-sw")
+    ours, theirs = simbench_lv(code), simbench.get_simbench_net(code)
+    theirs.storage["in_service"] = False
     for table in ("bus", "line", "trafo", "switch", "ext_grid", "load", "sgen"):
         numbers = ours[table].select_dtypes(["number", "bool"]).dropna(axis=1)
         shared = numbers.columns.intersection(theirs[table].dropna(axis=1).columns)

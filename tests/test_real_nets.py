@@ -240,7 +240,8 @@ def test_a_study_keeps_its_own_copy():
     study = mofo.Study(net, mofo.FollowSchedule())
     before = mofo.simulate(copy.deepcopy(study), alpha=0.5, steps=3)
     net.load["p_mw"] = study.net.load["p_mw"] = 3.0
-    before.to_net().load["p_mw"] = 3.0
+    handed_back = before.to_net()
+    handed_back.load["p_mw"] = 3.0
     study.inputs["max"] = 0.0
     after = mofo.simulate(study, alpha=0.5, steps=3, plant="pandapower")
     np.testing.assert_allclose(after.vm_pu, before.vm_pu, 0, 1e-8)

@@ -23,8 +23,6 @@ def case_2():
 
 @pytest.fixture(scope="module", params=["case33bw", "mv_oberrhein", "simbench_rural"])
 def feeder(request):
-    if request.param == "simbench_rural":
-        pytest.importorskip("simbench")
     return getattr(feeders, request.param)()
 
 

@@ -3,6 +3,7 @@
 All three follow their schedule, with `FollowSchedule`.
 """
 
+from mofo.cases.grids import simbench_lv
 from mofo.errors import positive
 from mofo.files.grids import read_grid
 from mofo.flexibility import make_flexible
@@ -56,17 +57,20 @@ def mv_oberrhein(*, generation: float = 3.0) -> Study:
 def simbench_rural(*, generation: float = 2.0) -> Study:
     """Return SimBench's 1-LV-rural2--2-sw at light load, with overvoltage and overloads.
 
-    It needs the simbench package. The batteries are idle, the PV plants are flexible as in
+    An extract ships with mofo. The batteries are left out, the PV plants are flexible as in
     `mv_oberrhein`, the voltage band is ±5 %, and the tap is neutral.
 
     Parameters
     ----------
     generation
         The PV plants' size and output, as a multiple of their stock rating.
+
+    Examples
+    --------
+    >>> simbench_rural()
+    <Study: FollowSchedule, 97 buses, 22 inputs, 1 layer(s)>
     """
-    net = read_grid("1-LV-rural2--2-sw")
-    net.storage[["p_mw", "q_mvar"]] = 0.0
-    net.trafo["tap_pos"] = 0
+    net = simbench_lv("1-LV-rural2--2-sw")
     return Study(_sunny(net, generation), FollowSchedule(), name="1-LV-rural2--2-sw")
 
 

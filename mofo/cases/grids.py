@@ -20,9 +20,9 @@ def cigre_mv() -> Net:
     return copy_of(_cigre_mv())
 
 
-def simbench_lv() -> Net:
-    """Return SimBench's 1-LV-rural1--0-sw, from the extract that ships with mofo."""
-    return copy_of(_simbench_extract("1-LV-rural1--0-sw"))
+def simbench_lv(code: str = "1-LV-rural1--0-sw") -> Net:
+    """Return a SimBench grid, with no storage and a neutral tap, from an extract in mofo."""
+    return copy_of(_simbench_extract(code))
 
 
 def simbench_sunny_day() -> Net:

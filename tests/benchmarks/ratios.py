@@ -170,7 +170,11 @@ def scaling(found, nets):
             mofo.Study(nets[name], mofo.FollowSchedule()), alpha=ALPHA, steps=STEPS
         )
 
-    cost = {row["name"]: row["mofo"] for row in found.grids}
+    # Timed again, in turn: the machine's pace drifts between one grid's benchmark and the next.
+    studies = {name: mofo.Study(nets[name], mofo.FollowSchedule()) for name in (TENTH, URBAN)}
+    loops = {name: partial(timing.trace, one, STEPS, alpha=ALPHA) for name, one in studies.items()}
+    traces = timing.interleaved(3 * found.repeats, loops)
+    cost = {name: timing.step_cost(each, PHASES) for name, each in traces.items()}
     found.ratio("Ten times the buses: a step", "at most", 15, over(cost[URBAN], cost[TENTH]))
     runs = (partial(from_scratch, name) for name in (TENTH, URBAN))
     tenfold(found, f"Ten times the buses, set-up and {STEPS} steps", *runs)
