@@ -90,7 +90,8 @@ def test_the_manual_lists_each_parameter_with_its_default(name):
     manual = (ROOT / "book" / "papermill.md").read_text(encoding="utf-8")
     lines = re.search(r"(?m)^\| Parameter .*\n(\|.*\n)+", manual)[0].splitlines()
     head, _, *rows = [[cell.strip(" `") for cell in line.split("|")] for line in lines]
-    documented = {row[1]: row[head.index(name)] for row in rows if row[head.index(name)]}
+    (column,) = (at for at, title in enumerate(head) if f"/{name}.ipynb" in title)
+    documented = {row[1]: row[column] for row in rows if row[column]}
 
     def in_words(default):
         return (
