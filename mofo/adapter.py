@@ -12,7 +12,7 @@ from mofo.controller import Controller, Observation, State
 from mofo.errors import InputError, one_of, whole
 from mofo.grid.net import Net
 from mofo.grid.units import QUANTITIES, TABLES
-from mofo.metric import per_layer
+from mofo.layer_metrics import per_layer
 from mofo.objectives import FollowSchedule, TrackInterface
 from mofo.profiles import Profiles
 from mofo.study import Study
@@ -120,7 +120,7 @@ class PandapowerController(PandapowerBase):
 
 def _controller(study: Study, settings: dict[str, Any]) -> Controller:
     top = study._cascade.top
-    metric = per_layer(settings["metric"], {top.name: top.metric})[top.name]
+    metric = per_layer(settings["metric"], study._cascade)[top.name]
     law = {name: settings[name] for name in ("alpha", "beta")}
     return Controller(top.cost.gradient, top.sensitivity, top.limits, metric=metric, **law)
 

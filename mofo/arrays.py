@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from mofo.errors import InputError
@@ -21,6 +22,22 @@ def floats(name: str, value: ArrayLike, *, infinite: bool = False) -> Array:
     if not infinite and np.isinf(array).any():
         raise InputError(f"{name} holds an infinite value")
     return array
+
+
+def in_order(name: str, value: Any, labels: pd.Index, prefix: str = "") -> Any:
+    """Put a Series or DataFrame that is labelled by input into the order of `labels`.
+
+    A lower layer's labels may lack its `prefix`. Anything unlabelled is taken to be in order.
+    """
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    for axis, given in enumerate(value.axes):
+        if given.inferred_type == "string":
+            given = pd.Index([prefix + label.removeprefix(prefix) for label in given])
+            for label in (*given.symmetric_difference(labels), *given[given.duplicated()]):
+                raise InputError(f"{name} must name each of its inputs once; check {label!r}")
+            value = value.take(given.get_indexer(labels), axis=axis)
+    return value
 
 
 def weights(name: str, value: ArrayLike, size: int) -> Array:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mofo.arrays import Array
+from mofo.arrays import Array, in_order
 from mofo.errors import InputError
 from mofo.grid import joining, units
 from mofo.grid.net import Net, check, copy_of, remarks, solve_at_start
@@ -43,6 +43,7 @@ class Node:
     children: list["Node"] = field(default_factory=list)
     meter: slice = field(init=False)  # its interface's P and Q in the plant's y
     inputs: slice = field(init=False)  # its inputs in x
+    labels: pd.Index = field(init=False)  # of its inputs
     ports: Array = field(init=False)  # all its entries of x, inputs first
     request: Array | None = field(init=False, default=None)  # the entries of x that it follows
     rows: Array | slice = field(init=False)  # what it measures of the plant's y
@@ -50,6 +51,9 @@ class Node:
     cost: ScheduleCost | TrackingCost = field(init=False)
     limits: Limits = field(init=False)
     metric: Metric = field(init=False)
+
+    def read_metric(self, value: Any) -> Metric:
+        return as_metric(in_order("metric", value, self.labels, self.prefix), len(self.labels))
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
@@ -249,11 +253,11 @@ class Cascade:
             node.rows = _rows_in_plant(node, self.grid.outputs)
 
         if node is self.top and isinstance(study.objective, FollowSchedule):
-            active = int((inputs.quantity == "p_mw").sum())
-            node.cost = ScheduleCost(study.objective, active, len(inputs) - active)
+            node.cost = ScheduleCost(study.objective, inputs)
         else:
             node.cost = TrackingCost()
-        node.metric = as_metric(layer.metric, len(inputs))
+        node.labels = inputs.index
+        node.metric = node.read_metric(layer.metric)
 
         outputs = node.model.outputs
         # A limit narrower than the margins, as at a slack, closes on its middle.

@@ -1,6 +1,5 @@
 """The matrix G, which says what a move of each input costs."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -68,28 +67,3 @@ def as_metric(value: Metric | ArrayLike, size: int) -> Metric:
     above = levels > levels[0] * (1 + 1e-12)
     factor = np.sqrt(levels[above] - levels[0])[:, None] * directions.T[above]
     return Metric(np.full(size, levels[0]), factor)
-
-
-def per_layer(value: Any, defaults: dict[str, Metric]) -> dict[str, Metric]:
-    """Read `simulate`'s metric: none, one for each layer, or one over the inputs of all layers."""
-    if value is None:
-        return defaults
-    sizes = {name: len(metric.diagonal) for name, metric in defaults.items()}
-    total = sum(sizes.values())
-    if isinstance(value, list | tuple) and len(value) == len(sizes) != total:
-        value = dict(zip(sizes, value, strict=True))
-    if isinstance(value, Mapping):
-        for name in value.keys() - sizes.keys():
-            raise InputError(f"metric: the study has no layer {name!r}, only {list(sizes)}")
-        return defaults | {name: as_metric(own, sizes[name]) for name, own in value.items()}
-    joint = as_metric(value, total)
-    if len(sizes) == 1:
-        return dict.fromkeys(sizes, joint)
-    full = joint.matrix() if joint.rank else joint.diagonal
-    layer = np.repeat(np.arange(len(sizes)), list(sizes.values()))
-    if joint.rank and abs(full[layer[:, None] != layer]).max() > 1e-9 * abs(full).max():
-        raise InputError(
-            "metric ties inputs of different layers together; no controller knows both"
-        )
-    blocks = [full[np.ix_(*[layer == at] * full.ndim)] for at in range(len(sizes))]
-    return {name: as_metric(own, len(own)) for name, own in zip(sizes, blocks, strict=True)}

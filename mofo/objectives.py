@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
-from mofo.arrays import Array, floats, weights
+from mofo.arrays import Array, floats, in_order, weights
 from mofo.errors import InputError, number, whole
 
 
@@ -22,7 +23,8 @@ class FollowSchedule:
     ----------
     p_weight, q_weight
         A and B: each a scalar, a diagonal or a positive semidefinite matrix, over the top
-        layer's P inputs and Q inputs in the order of `Study.inputs`.
+        layer's P inputs and Q inputs in the order of `Study.inputs`. A Series or
+        DataFrame with the inputs' labels may be in any order.
 
     Examples
     --------
@@ -35,8 +37,12 @@ class FollowSchedule:
 
     def __post_init__(self) -> None:
         for name in ("p_weight", "q_weight"):
-            array = floats(name, getattr(self, name))
-            object.__setattr__(self, name, array if array.ndim else float(array))
+            given = getattr(self, name)
+            array = floats(name, given)
+            if isinstance(given, pd.Series | pd.DataFrame):
+                object.__setattr__(self, name, given.copy())
+            else:
+                object.__setattr__(self, name, array if array.ndim else float(array))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,12 +89,12 @@ class TrackInterface:
 class ScheduleCost:
     """`FollowSchedule` on arrays: u is (p, q), and the reference is (schedule, 0)."""
 
-    def __init__(self, objective: FollowSchedule, p_inputs: int, q_inputs: int) -> None:
-        parts = {
-            "p_weight": weights("p_weight", objective.p_weight, p_inputs),
-            "q_weight": weights("q_weight", objective.q_weight, q_inputs),
-        }
-        for name, part in parts.items():
+    def __init__(self, objective: FollowSchedule, inputs: pd.DataFrame) -> None:
+        parts = {}
+        for name, quantity in (("p_weight", "p_mw"), ("q_weight", "q_mvar")):
+            labels = inputs.index[inputs.quantity == quantity]
+            given = in_order(name, getattr(objective, name), labels)
+            part = parts[name] = weights(name, given, len(labels))
             levels = part if part.ndim == 1 else np.linalg.eigvalsh(part)
             if levels.min(initial=0.0) < -1e-12 * levels.max(initial=0.0):
                 raise InputError(f"{name} must be positive semidefinite")

@@ -8,8 +8,8 @@ from mofo.controller import Algorithm, Controller, Momentum, choose_law
 from mofo.errors import InputError, one_of, whole
 from mofo.gathering import gather
 from mofo.grid.plant import PLANTS
+from mofo.layer_metrics import per_layer
 from mofo.loop import Estimate, close_loop
-from mofo.metric import per_layer
 from mofo.recorder import Recorder
 from mofo.run import Run
 from mofo.sensitivity import Sensitivity
@@ -40,7 +40,7 @@ def simulate(
     plant: str = "fast",
     sensitivity: str | Estimator = "fixed",
     algorithm: Algorithm | None = None,
-    imperfections: Iterable[Imperfection] = (),
+    imperfections: Iterable[Imperfection] | None = None,
     seed: int = 0,
     record: Iterable[str] | Mapping[str, Any] | None = None,
 ) -> Run:
@@ -87,7 +87,7 @@ def simulate(
     cascade = study._cascade
     steps = _steps(study, steps)
     world = World(study, one_of("plant", plant, PLANTS))
-    wrappers = Wrappers(imperfections, cascade, whole("seed", seed))
+    wrappers = Wrappers(imperfections or (), cascade, whole("seed", seed))
     believed = [wrappers.distort(node, node.sensitivity) for node in cascade.nodes]
 
     tuned = alpha is None and algorithm is None
@@ -97,7 +97,7 @@ def simulate(
         chosen = settings_for(study, believed, metric)
         alpha, beta, metric = chosen["alpha"], chosen["beta"], chosen["metric"]
     law = choose_law(alpha, beta, algorithm)
-    metrics = per_layer(metric, {node.name: node.metric for node in cascade.nodes})
+    metrics = per_layer(metric, cascade)
     controllers = [
         Controller(
             node.cost.gradient,
@@ -147,7 +147,11 @@ def _estimate(
 ) -> Estimate | None:
     if not isinstance(choice, str) and isinstance(choice, Estimator):
         return choice.start(node, start)
-    if one_of("sensitivity", choice, ("fixed", "updated")) == "fixed":
+    if choice not in ("fixed", "updated"):
+        raise InputError(
+            f"sensitivity must be one of 'fixed', 'updated', LearnedSensitivity(), not {choice!r}"
+        )
+    if choice == "fixed":
         return None
     return lambda u, y: wrappers.distort(node, world.linearise(node))
 

@@ -14,7 +14,8 @@ from scipy.optimize import minimize_scalar
 
 from mofo.arrays import Array, floats
 from mofo.errors import InputError, positive
-from mofo.metric import Metric, per_layer
+from mofo.layer_metrics import per_layer
+from mofo.metric import Metric
 from mofo.objectives import ScheduleCost
 from mofo.sensitivity import Sensitivity
 from mofo.study import Study
@@ -150,7 +151,7 @@ def curvatures(
             if label not in cascade.inputs.index:
                 raise InputError(f"free: the study has no input {label!r}")
         keep = inputs.index.isin(labels)
-    whole = per_layer(metric, {each.name: each.metric for each in cascade.nodes})[node.name]
+    whole = per_layer(metric, cascade)[node.name]
     own = Metric(whole.diagonal[keep], whole.factor[:, keep])
 
     if isinstance(node.cost, ScheduleCost):

@@ -167,6 +167,7 @@ def _take_over(owner: Layer | Study) -> None:
 
 
 def _each(name: str, items: Any, kind: type) -> tuple[Any, ...]:
+    items = () if items is None else items
     listed = tuple(items) if isinstance(items, Iterable) else (items,)
     for item in listed:
         if not isinstance(item, kind):

@@ -126,6 +126,28 @@ def test_matrix_weights_give_the_papers_cost_and_its_gradient():
             mofo.Study(net, mofo.FollowSchedule(*weights))
 
 
+def test_labelled_weights_are_read_by_label_and_not_by_position():
+    def moves(study, **settings):
+        return mofo.simulate(study, alpha=0.05, steps=3, **settings).set_points
+
+    one, two = case_one(), case_two()
+    g = pd.Series(np.arange(1.0, 41), one.inputs.index)
+    full = pd.DataFrame(np.diag(g) + 0.5, g.index, g.index)
+    assert moves(one, metric=g[::-1]).equals(moves(one, metric=g.to_numpy()))
+    assert moves(one, metric=full.iloc[::-1]).equals(moves(one, metric=full.to_numpy()))
+    b = g[one.inputs.quantity == "q_mvar"] / 10
+    by_label, in_turn = (
+        one.replace(objective=mofo.FollowSchedule(1, w)) for w in (b[::-1], b.values)
+    )
+    assert moves(by_label).equals(moves(in_turn))
+    own = pd.Series(
+        np.arange(1.0, 22), mofo.simulate(two, steps=0).layers["LV 5"].set_points.columns
+    )
+    assert moves(two, metric={"LV 5": own[::-1]}).equals(moves(two, metric={"LV 5": own.values}))
+    with pytest.raises(mofo.InputError, match="metric must name each.*'sgen.0.p_mw'"):
+        moves(one, metric=g.rename({"sgen.0.p_mw": "wind"}))
+
+
 def test_a_new_target_is_followed():
     run = mofo.simulate(
         case_two().replace(events=[mofo.NewTarget(40, 15, 4)]), alpha=0.05, beta=0.4

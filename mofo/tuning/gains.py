@@ -11,7 +11,8 @@ from mofo import stability
 from mofo.arrays import Array
 from mofo.cascade import Node
 from mofo.controller import Controller, Observation
-from mofo.metric import Metric, per_layer
+from mofo.layer_metrics import per_layer
+from mofo.metric import Metric
 from mofo.objectives import ScheduleCost
 from mofo.sensitivity import Sensitivity
 from mofo.study import Study
@@ -24,7 +25,7 @@ Believed = list[tuple[Node, Sensitivity]]
 
 def for_metric(study: Study, layers: Believed, metric: Any) -> tuple[float, float, list[str]]:
     """Choose the paper's α and β for a G. The bounds on the curvature err towards stability."""
-    metrics = per_layer(metric, {node.name: node.metric for node, _ in layers})
+    metrics = per_layer(metric, study._cascade)
     spans, reasons = [], []
     for node, sensitivity in layers:
         curvatures = partial(
