@@ -4,7 +4,7 @@ All powers that can change stand in one vector x: first the inputs, layer by lay
 units that a profile or an event touches.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,7 +19,7 @@ from mofo.grid import joining, units
 from mofo.grid.net import Net, check, copy_of, remarks, solve_at_start
 from mofo.grid.outputs import Interface, Outputs, interface_at
 from mofo.grid.plant import Grid
-from mofo.limits import Limits
+from mofo.limits import Limits, span
 from mofo.metric import Metric, as_metric
 from mofo.objectives import FollowSchedule, ScheduleCost, TrackingCost, TrackInterface
 from mofo.sensitivity import Sensitivity
@@ -40,6 +40,7 @@ class Node:
     bus: int | None  # where it hangs in the layer above
     placement: joining.Placement
     interface: Interface | None  # in its own numbering
+    feeding: Collection[int] = ()  # its own buses that become `bus`
     children: list["Node"] = field(default_factory=list)
     meter: slice = field(init=False)  # its interface's P and Q in the plant's y
     inputs: slice = field(init=False)  # its inputs in x
@@ -96,8 +97,8 @@ class Cascade:
         for node in self.nodes:
             with _naming(node.prefix[:-1]):
                 self._equip(node, layers[node.name], study)
-        ranges = (self.high - self.low)[: len(self.inputs)]
-        self.band = study.band or 1e-4 * (float(np.linalg.norm(ranges[ranges < 1e6])) or 1.0)
+        count = len(self.inputs)
+        self.band = study.band or 1e-4 * span(self.low[:count], self.high[:count])
         for event in study.events:
             event.check(self)
 
@@ -157,12 +158,12 @@ class Cascade:
                 bus = getattr(layer, "bus")  # noqa: B009 (only a Layer has a parent)
                 if bus not in parent.placement.buses.index:
                     raise InputError(f"the grid above has no bus {bus}")
-                if parent.bus is not None and bus in joining.head(seen[parent.name].net)[0]:
+                if bus in parent.feeding:
                     raise InputError(f"bus {bus} is the ext_grid's bus of the grid above")
-                placement = joining.attach(joined, layer.net, parent.placement.buses[bus])
-                node = Node(
-                    layer.name, f"{layer.name}/", bus, placement, joining.head(layer.net)[1]
-                )
+                feeding, interface = joining.head(layer.net)
+                at_bus = parent.placement.buses[bus]
+                placement = joining.attach(joined, layer.net, feeding, at_bus)
+                node = Node(layer.name, f"{layer.name}/", bus, placement, interface, feeding)
                 parent.children.append(node)
         self.notes += [f"{node.name}: {remark}" for remark in remarks(layer.net)]
         self.nodes.append(node)
@@ -264,9 +265,8 @@ class Cascade:
         margin = np.minimum(study.margin_pu, (outputs.vm_max - outputs.vm_min) / 2)
         vm_min = outputs.vm_min + margin
         vm_max = np.maximum(outputs.vm_max - margin, vm_min)
-        if node is not self.top:  # the bus that feeds it is the business of the layer above
-            feeding = outputs.buses.isin(joining.head(layer.net)[0])
-            vm_min[feeding], vm_max[feeding] = -np.inf, np.inf
+        feeding = outputs.buses.isin(node.feeding)  # the business of the layer above
+        vm_min[feeding], vm_max[feeding] = -np.inf, np.inf
         unlimited = np.full(outputs.voltages.start, np.inf)
         node.limits = Limits(
             self.low[node.inputs],

@@ -41,6 +41,13 @@ def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int
     return int(value)
 
 
+def yes_or_no(name: str, value: object) -> bool:
+    """Return `value` as a bool if it is True or False."""
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mofo.errors import InputError, number, one_of, whole
+from mofo.errors import InputError, number, one_of, whole, yes_or_no
 from mofo.grid.outputs import SIDES
 from mofo.grid.units import QUANTITIES, TABLES
 
@@ -106,8 +106,7 @@ class Switch(Event):
         super().__post_init__()
         one_of("table", self.table, (*SIDES, "switch"))
         whole("index", self.index)
-        if self.closed not in (True, False):
-            raise InputError(f"closed must be True or False, not {self.closed!r}")
+        yes_or_no("closed", self.closed)
 
     def check(self, cascade: "Cascade") -> None:
         node = cascade.node(self.layer)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.cascade import Node
-from mofo.errors import InputError, number, one_of, positive, whole
+from mofo.errors import InputError, number, one_of, positive, whole, yes_or_no
 from mofo.grid.outputs import Outputs
 from mofo.grid.units import TABLES
 from mofo.sensitivity import dense
@@ -73,7 +73,7 @@ class SilentTrip(Imperfection):
         whole("step", self.step)
         one_of("table", self.table, TABLES)
         whole("index", self.index)
-        _yes_or_no("feedback", self.feedback)
+        yes_or_no("feedback", self.feedback)
         if self.detect_after is not None:
             whole("detect_after", self.detect_after, 1)
 
@@ -135,7 +135,7 @@ class Lag(Imperfection):
 
     def __post_init__(self) -> None:
         positive("steps", self.steps)
-        _yes_or_no("feedback", self.feedback)
+        yes_or_no("feedback", self.feedback)
         if self.inputs is not None:
             object.__setattr__(self, "inputs", _listed(self.inputs))
 
@@ -183,7 +183,7 @@ class SetPointNoise(Imperfection):
 
     def __post_init__(self) -> None:
         number("power_mva", self.power_mva, 0)
-        _yes_or_no("feedback", self.feedback)
+        yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
         spread = self.power_mva * _units(world)
@@ -335,7 +335,7 @@ class Delay(Imperfection):
 
     def __post_init__(self) -> None:
         whole("steps", self.steps)
-        _yes_or_no("feedback", self.feedback)
+        yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, world: World, rng: np.random.Generator) -> Measure:
         under_way: deque[Reading] = deque()
@@ -400,8 +400,3 @@ def _entries_per_reading(outputs: Outputs) -> Array:
 
 def _listed(items: Iterable) -> tuple:
     return tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)
-
-
-def _yes_or_no(name: str, value: object) -> None:
-    if value not in (True, False):
-        raise InputError(f"{name} must be True or False, not {value!r}")

@@ -7,6 +7,7 @@ import numpy as np
 from mofo.arrays import Array
 from mofo.cascade import Node
 from mofo.errors import InputError, positive
+from mofo.limits import span
 from mofo.loop import Estimate
 from mofo.sensitivity import Sensitivity, dense
 
@@ -70,8 +71,7 @@ class LearnedSensitivity:
                 f"layer {node.name!r} has {inputs:,}"
             )
         estimate, doubt = dense(sensitivity, "LearnedSensitivity"), np.eye(inputs)
-        ranges = node.limits.u_max - node.limits.u_min
-        smallest = self.resolution * (np.linalg.norm(ranges[ranges < 1e6]) or 1.0)
+        smallest = self.resolution * span(node.limits.u_min, node.limits.u_max)
         kinds = [slice(outputs.voltages.start), outputs.voltages, outputs.flows]
         reach = [(kind, SURPRISE * np.linalg.norm(estimate[kind]) or np.inf) for kind in kinds]
         last: tuple[Array, Array] | None = None

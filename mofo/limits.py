@@ -11,6 +11,7 @@ from mofo.arrays import Array, floats
 from mofo.errors import InputError
 
 BROKEN = 1e-9  # a smaller excess is rounding
+UNLIMITED = 1e6  # a wider range is no limit: pandapower and MATPOWER write ±1e9 for that
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,3 +86,9 @@ class Limits:
     @cached_property
     def _ceiling(self) -> Array:
         return np.concatenate((self.y_max, -self.y_min, self.flow_max)) + BROKEN
+
+
+def span(low: Array, high: Array) -> float:
+    """Return the length of the vector of the limited inputs' ranges, or 1 if that is zero."""
+    ranges = high - low
+    return float(np.linalg.norm(ranges[ranges < UNLIMITED])) or 1.0

@@ -8,6 +8,7 @@ from scipy.optimize import Bounds, minimize, nnls
 
 from mofo.arrays import Array
 from mofo.errors import StepFailed
+from mofo.limits import UNLIMITED
 from mofo.objectives import ScheduleCost
 from mofo.sensitivity import Sensitivity
 from mofo.world import World
@@ -31,7 +32,7 @@ class Programme:
         self._origin[units] = np.clip(world.schedule, world.low, world.high)[units]
         self.free = units[(world.high > world.low)[units]]
         low, high = ((ends - self._origin)[self.free] for ends in (world.low, world.high))
-        widths = (high - low)[high - low < 1e6]
+        widths = (high - low)[high - low < UNLIMITED]
         size = float(np.sqrt(np.mean(widths**2))) if len(widths) else 1.0
 
         # Scaled like this, a schedule's cost has the identity as its Hessian, SLSQP's first guess.

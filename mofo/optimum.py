@@ -10,7 +10,7 @@ from mofo.grid.net import Net
 from mofo.nonlinear import Programme
 from mofo.recorder import Recorder
 from mofo.run import Run, shortfalls
-from mofo.study import Study
+from mofo.study import Study, check_study
 from mofo.world import World
 
 MAX_INPUTS = 1_000
@@ -93,8 +93,7 @@ def optimum(study: Study, *, step: int | None = None, interval: int | None = Non
     >>> best.feasible, round(float(best.summary.min_vm_pu), 4)
     (True, 0.95)
     """
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+    check_study(study)
     if (count := len(study.inputs)) > MAX_INPUTS:
         raise InputError(f"the study has {count:,} inputs; optimum takes at most {MAX_INPUTS:,}")
     world = _world_at(study, step, interval)

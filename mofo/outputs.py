@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from mofo.errors import InputError, number, one_of, positive, whole
+from mofo.files.replacing import replacing
 from mofo.grid.plant import PLANTS
 from mofo.projection import SOLVERS
 from mofo.run import Run
@@ -113,9 +114,8 @@ class Outputs:
             "files": sorted(self._files),
         }
         text = json.dumps(_plain(summary), indent=2, allow_nan=False)
-        draft = self._folder / "summary.json.part"
-        draft.write_text(text + "\n", encoding="utf-8")
-        draft.replace(self._folder / "summary.json")
+        with replacing(self._folder / "summary.json") as file:
+            file.write(f"{text}\n".encode())
 
     def _path(self, file: str) -> Path | None:
         if self._folder is None:

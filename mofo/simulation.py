@@ -13,7 +13,7 @@ from mofo.loop import Estimate, close_loop
 from mofo.recorder import Recorder
 from mofo.run import Run
 from mofo.sensitivity import Sensitivity
-from mofo.study import Study
+from mofo.study import Study, check_study
 from mofo.tuning import settings_for
 from mofo.world import World
 from mofo.wrapping import Imperfection, Wrappers
@@ -82,8 +82,7 @@ def simulate(
     >>> mofo.simulate(mofo.cases.flexibility_dispatch(), alpha=0.081, beta=0.9).settling_step
     18
     """
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+    check_study(study)
     cascade = study._cascade
     steps = _steps(study, steps)
     world = World(study, one_of("plant", plant, PLANTS))

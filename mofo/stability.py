@@ -18,7 +18,7 @@ from mofo.layer_metrics import per_layer
 from mofo.metric import Metric
 from mofo.objectives import ScheduleCost
 from mofo.sensitivity import Sensitivity
-from mofo.study import Study
+from mofo.study import Study, check_study
 
 __all__ = ["best_beta", "best_settings", "curvatures", "gain_limit", "rate", "roots"]
 
@@ -138,8 +138,7 @@ def curvatures(
     >>> curvatures(mofo.cases.flexibility_dispatch()).round(1).tolist()
     [..., 36.3]
     """
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+    check_study(study)
     cascade = study._cascade
     node = cascade.node(layer)
     inputs = cascade.inputs.iloc[node.inputs]

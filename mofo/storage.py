@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import uuid
 import zipfile
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +14,7 @@ import pandas as pd
 
 from mofo.arrays import Array
 from mofo.errors import InputError
+from mofo.files.replacing import replacing
 from mofo.run import Run
 
 FORMAT, FORMAT_VERSION = "mofo run", 1
@@ -25,16 +25,9 @@ def save(run: Run, path: str | os.PathLike[str]) -> None:
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"cannot save to {target}: name a file in a folder that exists")
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                _write(run, archive)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(target) as file:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            _write(run, archive)
 
 
 def _write(run: Run, archive: zipfile.ZipFile) -> None:

@@ -158,6 +158,11 @@ class Study:
         )
 
 
+def check_study(study: object) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+
+
 def _take_over(owner: Layer | Study) -> None:
     """Check what a layer and a study have in common, and keep copies of it."""
     if not isinstance(owner.name, str) or not owner.name or "/" in owner.name:

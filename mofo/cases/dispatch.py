@@ -3,7 +3,7 @@
 from typing import Any
 
 from mofo.cases.grids import FEEDER, WIND, allow, cigre_mv, run_generators, simbench_lv
-from mofo.errors import InputError, number
+from mofo.errors import number, yes_or_no
 from mofo.objectives import TrackInterface
 from mofo.study import Layer, Study
 
@@ -70,8 +70,7 @@ def flexibility_dispatch(
     }  # fmt: skip
     for name, value in shares.items():
         number(name, value, 0)
-    if mv_pv_flexible not in (True, False):
-        raise InputError(f"mv_pv_flexible must be True or False, not {mv_pv_flexible!r}")
+    yes_or_no("mv_pv_flexible", mv_pv_flexible)
     target = TrackInterface(
         trafo=0, p_mw=number("p_set_mw", p_set_mw), q_mvar=number("q_set_mvar", q_set_mvar)
     )

@@ -54,10 +54,9 @@ def head(net: Net) -> tuple[set[int], Interface]:
     return buses, Interface(bus, ends)
 
 
-def attach(joined: Net, lower: Net, at_bus: int) -> Placement:
-    """Add `lower` to `joined`, in place, with `at_bus` instead of its ext_grid's bus."""
-    top_buses, interface = head(lower)
-    own_kv, upper_kv = lower.bus.vn_kv.at[interface.bus], joined.bus.vn_kv.at[at_bus]
+def attach(joined: Net, lower: Net, top_buses: set[int], at_bus: int) -> Placement:
+    """Add `lower` to `joined`, in place, with `at_bus` instead of the buses of its `head`."""
+    own_kv, upper_kv = lower.bus.vn_kv.at[lower.ext_grid.bus.iloc[0]], joined.bus.vn_kv.at[at_bus]
     if not np.isclose(own_kv, upper_kv):
         raise InputError(f"its ext_grid is at {own_kv:g} kV, but the bus above at {upper_kv:g} kV")
     if lower.f_hz != joined.f_hz:

@@ -15,6 +15,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from mofo.plots.style import COLOURS, figure
+from mofo.run import TOLERANCE
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -34,7 +35,6 @@ BRANCHES = [
     ("switch", "bus", "element", None),
 ]
 SMALL = 40  # buses
-TOLERANCE = 1e-4  # pu of voltage or of a branch's rating
 
 
 def draw_grid(

@@ -6,7 +6,7 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.errors import InputError, StepFailed, one_of
-from mofo.limits import Limits
+from mofo.limits import UNLIMITED, Limits
 from mofo.metric import Metric
 from mofo.projection.problem import Problem
 from mofo.projection.reference import CvxpySolver
@@ -20,7 +20,6 @@ SOLVERS: dict[str, Any] = {"fast": WorkingSetSolver, "cvxpy": CvxpySolver, "piqp
 # When grid limits must give way, a violation of 1e-4 costs as much as a move across the whole
 # range of every unit. So the least violation comes first, and the least move breaks the tie.
 PENALTY = 1e8
-UNLIMITED = 1e6  # pandapower and MATPOWER write ±1e9 for no limit
 
 
 class Projection:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mofo.errors import InputError
+from mofo.files.replacing import replacing
 from mofo.study import Study
 from mofo.sweep.fingerprint import fingerprint
 from mofo.sweep.plan import Job, Plan
@@ -39,12 +40,8 @@ class Folder:
                 self._compare(settings)
             else:
                 self._path.mkdir(parents=True, exist_ok=True)
-                partial = self._settings.with_suffix(".partial")
-                with partial.open("w") as file:
-                    json.dump(HEADER | {"settings": settings}, file, indent=1)
-                    file.flush()
-                    os.fsync(file.fileno())
-                partial.replace(self._settings)
+                with replacing(self._settings) as file:
+                    file.write(json.dumps(HEADER | {"settings": settings}, indent=1).encode())
             return self._finished()
         except OSError as error:
             raise InputError(f"output_dir {self._path} cannot be used: {error}") from None

@@ -4,10 +4,9 @@ from collections.abc import Iterable
 from textwrap import fill
 from typing import Any
 
-from mofo.errors import InputError
 from mofo.objectives import ScheduleCost
 from mofo.sensitivity import Sensitivity
-from mofo.study import Study
+from mofo.study import Study, check_study
 from mofo.tuning.gains import for_metric
 from mofo.tuning.gauss_newton import for_schedule, for_tracking
 
@@ -61,8 +60,7 @@ def tune(study: Study, metric: Any = None) -> dict[str, Any]:
     >>> mofo.simulate(study, **settings).settling_step
     4
     """
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+    check_study(study)
     return settings_for(study, [node.sensitivity for node in study._cascade.nodes], metric)
 
 
