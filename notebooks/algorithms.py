@@ -121,8 +121,9 @@ class Nesterov:
 
 
 # %% [markdown]
-# Here are the three on Case II. Each has the same, cautious gain, so that the figure shows what its
-# momentum adds. [When does momentum help?](when_momentum_helps.ipynb) tunes each for itself.
+# Here are the three on our Case II, which was [fitted](reproduction.ipynb) to the paper's counts.
+# Each has the same, cautious gain, so that the figure shows what its momentum adds.
+# [When does momentum help?](when_momentum_helps.ipynb) tunes each for itself.
 
 # %%
 laws = {

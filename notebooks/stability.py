@@ -406,7 +406,7 @@ for ax in left, right:
     ax.legend(frameon=False)
 plots.show(
     fig,
-    caption=f"""The first step throws {total.p_mw - counts.p_mw[1]} of the {total.p_mw} P inputs onto
+    caption=f"""After the first step, {total.p_mw - counts.p_mw[1]} of the {total.p_mw} P inputs are on
     a bound, and {total.p_mw - counts.p_mw[40]} are there at step 40. That brings the units' curvature from
     {along[0]:.0f} down to {along[40]:.0f}, well inside the stable range.""",
     alt="""Left: the number of free P and Q inputs against the step, both falling. Right: the largest

@@ -19,6 +19,9 @@
 #
 # The [parameter sweep](parameter_sweep.ipynb) finds good settings by trying them, and the best lie
 # next to unstable ones. Nobody can sweep a real grid. Here the settings come from the model.
+#
+# The example is our Case II, whose assumptions were **fitted** to the paper's step counts. So the
+# count at the paper's settings is [fitted](reproduction.ipynb) too, and not a prediction.
 
 # %% tags=["hide-input"]
 import numpy as np
