@@ -152,6 +152,15 @@ def test_the_papers_cases():
     assert flow.p_hv_mw == pytest.approx(case_two().objective.p_mw, abs=1e-4)
 
 
+def test_a_request_ends_at_the_flow_into_its_layer():
+    best = mofo.optimum(case_two())
+    requests = best.inputs.query("table == 'request' and quantity == 'p_mw'")
+    net = runpp(best.to_net())
+    into = net.res_trafo.p_hv_mw[net.trafo.vn_lv_kv < 1]
+    assert sorted(requests.final) == pytest.approx(sorted(into), abs=1e-6)
+    assert (abs(requests.final - requests.start) > 0.01).all()
+
+
 def test_size_limit(monkeypatch):
     monkeypatch.setattr(sys.modules[mofo.optimum.__module__], "MAX_INPUTS", 3)
     monkeypatch.setattr("mofo.analysis.ipopt.find_spec", lambda name: None)

@@ -43,6 +43,20 @@ def test_a_delay_only_stretches_the_ideal_run(delay, feedback):
         assert late.history.cost.iloc[-1] == pytest.approx(ideal.history.cost.iloc[-1], abs=1e-6)
 
 
+def test_waiting_keeps_what_a_profile_did_to_the_set_points():
+    sun = pd.DataFrame({"sgen.0.p_mw": [8.0, 0.5, 7.5]})
+    study = mofo.Study(feeder(), mofo.FollowSchedule(), profiles=mofo.Profiles(sun, 2))
+    run = mofo.simulate(study, imperfections=[Delay(6)])
+    assert run.set_points["sgen.0.p_mw"][2:].tolist() == pytest.approx([0.5, 0.5, 7.5, 7.5])
+
+
+@pytest.mark.parametrize("feedback", [False, True])
+def test_slow_units_do_not_overshoot(feedback):
+    slow, best = [Lag(4.0, feedback=feedback)], mofo.simulate(case33bw()).history.cost.iloc[-1]
+    cost = mofo.simulate(case33bw(), imperfections=slow, steps=60).history.cost
+    assert cost.max() < 1.01 * best and cost.iloc[-1] == pytest.approx(best, rel=1e-3)
+
+
 def test_an_unreachable_target_leaves_no_overload():
     target = mofo.TrackInterface(trafo=0, p_mw=-0.25, q_mvar=0.25)
     run = mofo.simulate(mofo.Study(mofo.make_flexible(simbench_sunny_day()), target), steps=100)
@@ -111,10 +125,43 @@ def test_a_stale_sensitivity_is_named_with_its_remedy():
     study = far("case9", 36, 9)
     fixed, updated = (mofo.simulate(study, sensitivity=way) for way in ("fixed", "updated"))
     best = mofo.optimum(study).cost
-    assert fixed.history.cost.iloc[-1] > 1.3 * best
+    assert 1.01 * best < fixed.history.cost.iloc[-1] < 1.1 * best
     assert 'sensitivity="updated"' in fixed.reason and fixed.notes[-1] in fixed.reason
     assert updated.history.cost.iloc[-1] == pytest.approx(best, rel=1e-3)
     assert "advice" not in updated.settings | mofo.simulate(case33bw()).settings
+
+
+@pytest.mark.parametrize("case", [("case9", 81, -2), ("case118", 579, -246)], ids=str)
+def test_a_stale_sensitivity_does_not_lead_away_from_the_target(case):
+    run = mofo.simulate(far(*case), steps=100)
+    assert run.status == "stationary off target" and run.violations().empty
+    assert run.history.distance_mva.iloc[-1] < 0.95 * run.history.distance_mva[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "condition"),
+    [
+        ("create_kerber_landnetz_kabel_1", 2, "delay 3"),  # its inputs barely steer Q
+        ("create_kerber_landnetz_kabel_1", 2, "lag"),
+        ("create_kerber_dorfnetz", 4, "stuck"),
+        ("case24_ieee_rts", 3, "unreachable"),  # the fixed H shows no way back to the limits
+        ("case30", 3, "trip"),
+        ("case33bw with three villages", 0, "unreachable"),
+        ("case33bw with three villages", 3, "wrong H"),
+    ],
+)
+def test_hard_runs_of_the_robustness_benchmark(name, seed, condition):
+    assert [row["missed"] for row in judge_grid(name, seed, [condition])] == ["", ""]
+
+
+def test_a_cascade_comes_back_from_a_far_target():
+    away, back = mofo.NewTarget(10, 60.0, -40.0), mofo.NewTarget(60, 10.0, 3.0)
+    run = mofo.simulate(case_two().replace(events=[away, back]), steps=90)
+    requests = run.inputs.query("table == 'request'")
+    asked = run.set_points[requests.index]
+    outside = (asked.lt(requests["min"] - 1e-9) | asked.gt(requests["max"] + 1e-9)).any(axis=1)
+    assert outside[59] and not outside[:11].any() and not outside[61:].any()
+    assert run.settling_step <= 60 + 6
 
 
 def test_a_run_over_profiles_is_described_by_its_totals():

@@ -93,8 +93,9 @@ class RunTables:
         """One of settled, stationary off target, unsettled, infeasible, completed and failed.
 
         A run is infeasible if it ends with broken limits that the linear model cannot restore,
-        and has not held them since the grid last changed. A run over profiles is completed where
-        another would be unsettled, since its optimum keeps moving.
+        has not held them since the grid last changed, and is not known to hold them with an
+        updated H. A run over profiles is completed where another would be unsettled, since its
+        optimum keeps moving.
         """
         if self._failure:
             return "failed"
@@ -103,7 +104,10 @@ class RunTables:
         end, band = slice(-DWELL - 1, None), self.settings["band"]
         held, error = self._held(TOLERANCE)[end], self._error()[end]
         has_held = self._held(TOLERANCE)[self.settings.get("last_change", end.start) :].any()
-        if self.history["infeasible"].to_numpy()[end].all() and not (held.any() or has_held):
+        stale = "advice" in self.settings  # an updated H holds the limits
+        if self.history["infeasible"].to_numpy()[end].all() and not (
+            held.any() or has_held or stale
+        ):
             return "infeasible"
         resting = (self.history["sigma"].to_numpy()[end] <= band).all() and len(error) > DWELL
         if resting and (not held.any() or (error.min() > band and np.ptp(error) < 0.01 * band)):

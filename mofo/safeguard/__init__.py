@@ -4,18 +4,31 @@ from collections.abc import Callable
 
 from mofo.core.law import Law, Momentum
 from mofo.safeguard.extrapolation import Extrapolate
+from mofo.safeguard.far_requests import AimNearby
+from mofo.safeguard.lag import AllowForLag
+from mofo.safeguard.missing_effect import FindStuckUnits
 from mofo.safeguard.move_limits import MoveLimits
+from mofo.safeguard.progress import CostOf
 from mofo.safeguard.resting import StayAtRest
 from mofo.safeguard.stuck_units import SkipStuckUnits
 from mofo.safeguard.waiting import WaitForEffect
 
 
 def safeguarded(
-    law: Law, first_move: float, is_top: bool, whole_steps: Callable[[Law], Law] | None = None
+    law: Law,
+    cost: CostOf,
+    first_move: float,
+    in_cascade: bool,
+    request_range: float | None,
+    whole_steps: Callable[[Law], Law] | None = None,
 ) -> Law:
-    """Wrap `law`. Its first move is at most the share `first_move` of each input's range."""
+    """Wrap `law`. Its first move is at most the share `first_move` of each input's range.
+
+    The top layer follows no request, so its `request_range` is None.
+    """
     # A lower layer's jumps would disturb the layer above, which makes up for its slowness anyway.
-    hurried = Extrapolate(law) if is_top else law
-    limited = MoveLimits(hurried, first_move)
-    waiting = WaitForEffect(SkipStuckUnits(whole_steps(limited) if whole_steps else limited))
+    paced = Extrapolate(law, cost) if request_range is None else AimNearby(law, cost, request_range)
+    limited = MoveLimits(paced, cost, first_move, request_range is None, in_cascade)
+    stepping = whole_steps(limited) if whole_steps else limited
+    waiting = WaitForEffect(FindStuckUnits(SkipStuckUnits(AllowForLag(stepping))))
     return StayAtRest(waiting) if isinstance(law, Momentum) else waiting

@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mofo.arrays import Array
+from mofo.core import Situation
+from mofo.safeguard.wrapper import limited, widths
 
 WINDOW = 8  # steps
 SURPRISE = 3.0
 ROUNDING = 1e-7  # of the signal's size
+SLIGHT = 0.1  # of the move that the cost asks for
 
 
 class Signal(NamedTuple):
@@ -33,6 +36,49 @@ class Signal(NamedTuple):
         if sum(caused) < self.noise:  # keep the oldest value, so that a slow drift adds up
             return Signal((self.values[0], value), (sum(caused),), unexplained), False
         return Signal((*self.values, value)[-WINDOW:], caused, unexplained), False
+
+
+class Change(NamedTuple):
+    """By how much each of the `Signals` has changed, or 0."""
+
+    outputs: float
+    reference: float
+    ranges: float
+
+    def is_slight(self, now: Situation, is_top: bool) -> bool:
+        """Tell whether this may be the other layers' doing, and is small beside the layer's need.
+
+        If such changes restarted each layer, the layers would keep each other from resting.
+        """
+        if self.ranges or (self.reference and is_top):
+            return False
+        span = float(np.linalg.norm(widths(now.limits)))
+        wanted = min(float(np.linalg.norm(now.metric.solve(now.gradient))), span)
+        return max(self.outputs * span, self.reference) < SLIGHT * wanted
+
+
+class Signals(NamedTuple):
+    outputs: Signal
+    reference: Signal
+    ranges: Signal  # of the inputs
+
+    @classmethod
+    def of(cls, now: Situation) -> "Signals":
+        return cls(*(Signal((value,)) for value in _values(now)))
+
+    def followed_by(self, now: Situation, effect: Array | float) -> tuple["Signals", Change | None]:
+        news = map(Signal.followed_by, self, _values(now), (effect, 0.0, 0.0))
+        signals, changed = zip(*news, strict=True)
+        if not any(changed):
+            return Signals(*signals), None
+        sizes = (
+            _size(new.values[-1] - old.values[0]) for new, old in zip(signals, self, strict=True)
+        )
+        return Signals(*signals), Change(*np.multiply(list(sizes), changed))
+
+
+def _values(now: Situation) -> tuple[Array, Array, Array]:
+    return limited(now.y, now.limits), np.array(now.reference, float), widths(now.limits)
 
 
 def _size(vector: Array | float) -> float:

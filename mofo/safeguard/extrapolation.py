@@ -7,18 +7,19 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.core import Metric, Situation
-from mofo.safeguard.wrapper import Wrapper, effect_of, limited
+from mofo.safeguard.progress import CostOf, Point, kept_promise, point
+from mofo.safeguard.wrapper import Wrapper, effect_of
 
-SLOW = 0.75  # a move that is at least this share of the last, and in the same direction
+SLOW = 0.7  # a move that is at least this share of the last, and in the same direction
 REPEATS = 2
-LEAST_DAMPING = 1e-3  # as a share of the metric's own
+LEAST_DAMPING = 1e-4  # as a share of the metric's own
+NEW_TASK = 1e4  # a cost that has grown by this factor belongs to one
 MOST = 30.0  # moves at once
 
 
 class Memory(NamedTuple):
     inner: Any
-    u: Array
-    y: Array
+    point: Point
     move: Array
     repeats: int = 0
     damping: float = 1.0
@@ -32,9 +33,18 @@ class Extrapolate(Wrapper):
     make all the moves that are left at once: they add up to 1 / (1 − ρ) times this one.
     """
 
+    cost: CostOf
+
     def __call__(self, now: Situation, memory: Memory | None) -> tuple[Array, Memory]:
-        u, y, G = now.u.copy(), limited(now.y, now.limits), now.metric
-        inner, u_last, y_last, last, repeats, damping = memory or Memory(None, u, y, 0 * u)
+        here, G = point(now, self.cost), now.metric
+        u = here.u
+        inner, before, last, repeats, damping = memory or Memory(None, here, 0 * u)
+        only_damps = G.diagonal.max() < 0.01 * (G.factor**2).sum()
+        held_back = only_damps and damping * G.diagonal @ last**2 > ((G.factor @ last) ** 2).sum()
+        if held_back and kept_promise(now, self.cost, before, here):
+            damping = max(damping / 4, LEAST_DAMPING)
+        elif here.cost > before.cost:
+            damping = min(2 * damping, 1.0) if here.cost < NEW_TASK * abs(before.cost) else 1.0
         if damping < 1:
             now = now.replace(metric=Metric(damping * G.diagonal, G.factor))
         u_next, inner = self.inner(now, inner)
@@ -42,16 +52,19 @@ class Extrapolate(Wrapper):
         ratio = move @ last / (last @ last) if last @ last > 1e-20 and now.feasible else 0.0
 
         repeated = SLOW < ratio < 1.1 and ratio * (move @ last) > 0.98 * (move @ move)
+        if only_damps and here.cost > before.cost:
+            repeated = False
         if repeated:  # moves repeat too while loads drift, but then the outputs do not follow them
-            effect = effect_of(u - u_last, now)
-            repeated = np.linalg.norm(y - y_last - effect) < 0.7 * np.linalg.norm(effect)
+            effect = effect_of(u - before.u, now)
+            change = here.limited - before.limited
+            repeated = np.linalg.norm(change - effect) < 0.7 * np.linalg.norm(effect)
         repeats = repeats + 1 if repeated else 0
         if ratio < -0.5:
             damping = min(4 * damping, 1.0)
         elif repeats == REPEATS:
             repeats = 0
-            if damping > LEAST_DAMPING and G.diagonal.max() < 0.01 * (G.factor**2).sum():
+            if held_back and damping > LEAST_DAMPING:
                 damping /= 5
             else:
                 u_next = now.project(u + move / max(1 - ratio, 1 / MOST))
-        return u_next, Memory(inner, u, y, move, repeats, damping)
+        return u_next, Memory(inner, here, move, repeats, damping)

@@ -1,4 +1,4 @@
-"""Against errors of the linear model: a trust region, with a limit on the move of each input."""
+"""Against errors of the linear model: move within a trust region, and go back if that fails."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -7,146 +7,164 @@ from typing import Any
 import numpy as np
 
 from mofo.arrays import Array
-from mofo.core import Situation
-from mofo.safeguard.changes import Signal
-from mofo.safeguard.wrapper import Wrapper, effect_of, limited, widths
+from mofo.core import Metric, Situation
+from mofo.core.law import Momentum
+from mofo.safeguard.best_point import BestPoint
+from mofo.safeguard.changes import Signals
+from mofo.safeguard.progress import HELD, CostOf, Point, kept_promise, point
+from mofo.safeguard.trust_region import LATE, SHRINK, TrustRegion
+from mofo.safeguard.wrapper import Wrapper, effect_of, unwrapped, widths
 
-SHRINK, GROW = 0.5, 1.3
-SLOW = 0.4  # a move that turns back does no harm if it is below this share of the last
-LEAST_SHARE = 0.02  # of the longest move, so that an input which was idle can join in
 WELL_PREDICTED = 0.005  # pu, on the voltages
-NEGLIGIBLE = 1e-5  # of an input's range: a tenth of the default settling band
-HELD = 3e-5  # a smaller violation counts as none
-PATIENCE = 3  # steps with a needless violation, before the controller goes back
-SEARCHING = 30  # steps; after these, each step in which an input turns back lowers all move limits
-COOLING = 0.85
+RELIEVED, CHEAPER = 0.02, 2e-4  # the shares by which a step must lower the violation or the cost
+PATIENCE = 3  # steps that fail, before the controller goes back
 RECHECK = 10  # steps between two checks of whether the limits can hold at all
+ENOUGH = 3.0  # a move limit, for each pu of violation that another layer has caused
+FROZEN = 1e-7  # of each range; within smaller move limits, a QP is all rounding
 
 
 @dataclass
 class Memory:
-    """Moves and their limits are shares of each input's range."""
-
-    signals: tuple[Signal, ...]  # the outputs, the reference, and the unit limits
-    ceiling: float  # on all move limits
-    limits: Array
-    move: Array
-    best: tuple[float, Array]  # the least violation so far, and its inputs
+    signals: Signals
+    region: TrustRegion
+    best: BestPoint
+    last: Point
+    inner: Any
+    origin: tuple[Any, Any] = None, None  # the first u and its H, if the limits could hold there
     effect: Any = 0.0  # H Δu of the last move
-    streak: Any = 0  # for how many steps each input has pushed against its limit
-    longest: float = 0.0  # move, since the best point
-    violation: float = np.inf
-    failures: int = 0
-    age: int = 0  # steps since the last change
-    cooled: float = np.inf  # a second ceiling, which only falls
     went_back: bool = False
-    unchecked: int = 0  # steps until the next check
-    feasible: bool = True
-    inner: Any = None
+    feasible: bool = True  # whether the QP can keep the grid limits, with no move limits
+    starved: bool = False  # whether it can, but not within the move limits
+    unchecked: int = 0  # steps until the next check of that
 
 
 @dataclass(frozen=True)
 class MoveLimits(Wrapper):
-    """Halve an input's move limit when it turns back, and raise it while the input keeps going.
+    """Let the inner law move within a `TrustRegion`, and watch what its moves achieve.
 
-    If the grid limits stay more broken than they were before, go back there and take smaller
-    steps. When the grid or the task changes, forget all this and start again.
+    If they make things worse, go back to the `BestPoint` and take smaller steps. From then on, the
+    limits come before the cost. When the grid or the task changes, forget all this and start again.
     """
 
-    first_move: float = 1.0
+    cost: CostOf
+    first_move: float
+    is_top: bool
+    in_cascade: bool
 
     def __call__(self, now: Situation, before: Memory | None) -> tuple[Array, Memory]:
-        u, y, width = now.u.copy(), limited(now.y, now.limits), widths(now.limits)
-        violation = float(np.linalg.norm(now.limits.room(u, now.y)[0].clip(max=0)))
-        memory = self._updated(before, now, y, width, violation)
-        if _has_failed(memory, u, violation):
-            u_next, now.feasible = memory.best[1], memory.feasible
-            memory.ceiling, memory.went_back = 0.2 * min(memory.ceiling, memory.longest), True
-            memory.move, memory.failures, memory.longest = 0 * u, 0, 0.0
-        else:
-            if memory.went_back and violation > HELD:  # the limits first, and the cost after that
-                now = now.replace(gradient=0 * u)
+        here, width = point(now, self.cost), widths(now.limits)
+        memory = self._updated(before, now, here)
+        region, last = memory.region, memory.last
+        trusted = here.violation <= HELD and kept_promise(now, self.cost, last, here)
+        helped = HELD < here.violation < (1 - RELIEVED) * last.violation or (
+            memory.feasible and last.cost - here.cost > CHEAPER * abs(last.cost)
+        )
+        if memory.went_back:
+            _adapt_ceiling(memory, here, trusted)
+        if (u_next := self._way_back(now, memory, here, helped)) is None:
+            if memory.went_back and here.violation > HELD:  # the shortest way to the limits
+                now = now.replace(gradient=0 * here.u, metric=Metric(now.metric.diagonal))
             u_next = self._within_move_limits(now, memory, width)
-            _adapt(memory, (u_next - u) / np.where(width > 0, width, np.inf))
-        memory.effect = effect_of(u_next - u, now)
+            if not (region.age or memory.went_back) and memory.feasible:
+                memory.origin = here.u, now.sensitivity
+            move = (u_next - here.u) / np.where(width > 0, width, np.inf)
+            _adapt_region(memory, move, here, trusted, helped)
+        memory.effect, memory.last = effect_of(u_next - here.u, now), here
         return u_next, memory
 
-    def _updated(
-        self, before: Memory | None, now: Situation, y: Array, width: Array, violation: float
-    ) -> Memory:
+    def _updated(self, before: Memory | None, now: Situation, here: Point) -> Memory:
         """Return a copy of the memory or, if the grid or the task has changed, a fresh one."""
-        values = y, np.array(now.reference, float), width
-        signals = tuple(Signal((value,)) for value in values)
-        if before is not None:
-            news = map(Signal.followed_by, before.signals, values, (before.effect, 0.0, 0.0))
-            signals, changed = zip(*news, strict=True)
-            if not any(changed):
-                memory = copy(before)
-                memory.signals = signals
-                miss = (y - before.signals[0].values[-1] - before.effect)[: len(now.limits.y_min)]
-                if not before.went_back and abs(before.move).max() > 0.99 * before.ceiling:
-                    growth = WELL_PREDICTED / (abs(miss).max(initial=0.0) + 1e-12)
-                    memory.ceiling = max(before.ceiling * min(growth, 2.0), self.first_move)
-                return memory
-        free, best = np.full(len(width), np.inf), (violation, now.u.copy())
-        return Memory(
-            signals, self.first_move, free, 0 * width, best, inner=before and before.inner
-        )
+        best = BestPoint(here, here.violation)
+        region = TrustRegion(self.first_move, 0 * here.u)
+        if before is None:
+            return Memory(Signals.of(now), region, best, here, None)
+        signals, change = before.signals.followed_by(now, before.effect)
+        if change is None:
+            region, best = copy(before.region), copy(before.best)
+            if not before.went_back and region.at_ceiling:
+                miss = (here.limited - before.last.limited - before.effect)[: len(now.limits.y_min)]
+                growth = min(WELL_PREDICTED / (abs(miss).max(initial=0.0) + 1e-12), 2.0)
+                region.ceiling = max(growth * region.ceiling, self.first_move)
+        elif self.in_cascade and change.is_slight(now, self.is_top):
+            region = copy(before.region)
+            if here.violation > HELD:
+                region.allow(ENOUGH * here.violation)
+        else:
+            return Memory(signals, region, best, here, before.inner)
+        return replace(before, signals=signals, region=region, best=best)
+
+    def _way_back(self, now: Situation, memory: Memory, here: Point, helped: bool) -> Array | None:
+        """Return where to go on from, if the last steps have failed."""
+        region, best, failures = memory.region, memory.best, memory.best.failures
+        never_held = min(best.violation, here.violation) > HELD
+        # A fixed H may be too stale here to show a way to the limits. At the origin it showed one.
+        origin, its_H = memory.origin
+        may_restart = never_held and its_H is now.sensitivity
+        stalled = here.violation > HELD and region.age > 0 and not helped
+        stalled &= not memory.went_back if memory.feasible else may_restart
+        noise, effect = memory.signals.outputs.noise, float(np.abs(memory.effect).max())
+        # A user's own law may have aims that the cost does not show.
+        by_cost = region.age < LATE and isinstance(unwrapped(self), Momentum)
+        best.compare(here, memory.last, noise, effect, by_cost)
+        best.failures = failures + 1 if stalled else best.failures
+        if best.failures < PATIENCE:
+            return None
+
+        if never_held and stalled and memory.feasible:  # only the cost keeps it outside
+            u_next = here.u
+        elif may_restart:
+            u_next, memory.origin = origin, (None, None)
+            region = memory.region = TrustRegion(self.first_move / 2, region.move)
+        else:
+            u_next, region.ceiling = best.point.u, 0.2 * min(region.ceiling, best.longest)
+        region.move, best.failures, best.longest = 0 * u_next, 0, 0.0
+        memory.went_back, now.feasible = True, memory.feasible
+        return u_next
 
     def _within_move_limits(self, now: Situation, memory: Memory, width: Array) -> Array:
-        limits, share = now.limits, np.minimum(memory.limits, min(memory.ceiling, memory.cooled))
-        centre = limits.clip(now.u)
-        if not np.any(memory.streak) or limits.rows_broken_by(centre):  # they may not matter
+        limits, reach = now.limits, memory.region.shares * width
+        centre, memory.starved = limits.clip(now.u), False
+        must_move = limits.rows_broken_by(centre)
+        if memory.region.shares.max() < FROZEN and not must_move:
+            now.feasible = memory.feasible
+            return centre
+        if must_move or not np.any(memory.region.streak):  # the move limits may not matter
             u_next, inner = self.inner(now, memory.inner)
             u_next, memory.feasible, memory.unchecked = limits.clip(u_next), now.feasible, RECHECK
-            if (abs(u_next - centre) <= share * width).all() or limits.rows_broken_by(centre):
+            if must_move or (abs(u_next - centre) <= reach).all():
                 memory.inner = inner
                 return u_next
-        low, high = (limits.clip(centre + sign * share * width) for sign in (-1, 1))
-        near = replace(limits, u_min=low, u_max=high)
+        near = replace(limits, u_min=limits.clip(centre - reach), u_max=limits.clip(centre + reach))
         u_next, memory.inner = self.inner(now.replace(limits=near), memory.inner)
         # A QP that fails within the move limits does not show that the grid limits cannot hold.
-        if now.feasible:
+        if solved := now.feasible:
             memory.feasible, memory.unchecked = True, 0
         elif memory.unchecked:
             memory.unchecked -= 1
         else:
             now.project(u_next)
             memory.feasible, memory.unchecked = now.feasible, RECHECK
-        now.feasible = memory.feasible
+        now.feasible, memory.starved = memory.feasible, memory.feasible and not solved
         return near.clip(u_next)
 
 
-def _has_failed(memory: Memory, u: Array, violation: float) -> bool:
-    """Note the best point so far. Tell whether the steps since then only made things worse."""
-    least, there = memory.best
-    noise, effect = memory.signals[0].noise, float(np.abs(memory.effect).max())
-    if violation <= least + HELD or np.array_equal(u, there):
-        least = violation if np.array_equal(u, there) else min(least, violation)
-        memory.best, memory.failures, memory.longest = (least, u), 0, 0.0
-    elif violation > max(least + 0.5 * effect + 2 * noise, 0.9 * memory.violation):
-        memory.failures += 1
-    if memory.went_back and violation > memory.violation:
-        memory.ceiling *= SHRINK
-    elif memory.went_back and HELD < violation <= least:
-        memory.ceiling = min(2 * memory.ceiling, 1.0)
-    memory.violation = violation
-    return memory.failures >= PATIENCE
+def _adapt_ceiling(memory: Memory, here: Point, trusted: bool) -> None:
+    """Once the controller has had to go back, the ceiling follows each step's success."""
+    region = memory.region
+    if here.violation > max(memory.last.violation, HELD) and region.move.any():
+        region.ceiling *= SHRINK
+    elif HELD < here.violation <= memory.best.violation or (trusted and region.at_ceiling):
+        region.ceiling = min(2 * region.ceiling, 1.0)
 
 
-def _adapt(memory: Memory, move: Array) -> None:
-    size, last = abs(move), memory.move
-    turned = (move * last < 0) & (size > np.maximum(SLOW * abs(last), NEGLIGIBLE))
-    turned &= move @ move > SLOW**2 * (last @ last)
-    pushing = (size > 0.99 * memory.limits) & ~turned
-    memory.streak = np.where(pushing, memory.streak + 1, 0)
-    grown = memory.limits * np.where(memory.streak > 3, 2.0, np.where(pushing, GROW, 1.0))
-    if turned.any():  # or another input would take over, with a far longer move
-        grown = np.minimum(grown, 2 * size.max())
-    memory.limits = np.maximum(np.where(turned, SHRINK * size, grown), LEAST_SHARE * size.max())
-    memory.limits = memory.limits.clip(NEGLIGIBLE, 1e3)
-    memory.age += 1
-    above_noise = np.abs(memory.effect).max() > memory.signals[0].noise
-    if memory.age > SEARCHING and turned.any() and above_noise:
-        memory.cooled = COOLING * min(memory.cooled, 4 * size.max())
-    memory.move, memory.longest = move, max(memory.longest, float(size.max()))
+def _adapt_region(memory: Memory, move: Array, here: Point, trusted: bool, helped: bool) -> None:
+    region, last = memory.region, memory.region.move
+    turned = region.follow(move, trusted)
+    memory.best.longest = max(memory.best.longest, float(abs(move).max()))
+    above_noise = np.abs(memory.effect).max() > memory.signals.outputs.noise
+    steady = (move @ last) ** 2 > 0.98 * (move @ move) * (last @ last)
+    behind_a_drift = memory.starved and here.violation > HELD and not above_noise
+    if behind_a_drift or (trusted and helped and region.age < LATE):
+        region.warm()
+    elif (above_noise or steady) and (turned or not helped):
+        region.cool()

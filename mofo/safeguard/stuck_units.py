@@ -36,11 +36,13 @@ class SkipStuckUnits(Wrapper):
         if not (stuck := ignored >= IGNORED).any():
             u_next, inner = self.inner(now, inner)
         else:
-            limits = now.limits
-            low, high = (
-                np.where(stuck, limits.clip(u), end) for end in (limits.u_min, limits.u_max)
-            )
-            held = replace(limits, u_min=low, u_max=high)
-            u_next, inner = self.inner(now.replace(limits=held), inner)
-            u_next = u_next + stuck * np.where(u + probe <= limits.u_max, probe, -probe)
+            u_next, inner = self.inner(without(now, stuck), inner)
+            u_next = u_next + stuck * np.where(u + probe <= now.limits.u_max, probe, -probe)
         return u_next, Memory(inner, u, now.limits.clip(u_next) - u, ignored)
+
+
+def without(now: Situation, stuck: Array) -> Situation:
+    """Return the situation in which these inputs must stay where they are."""
+    limits, here = now.limits, now.limits.clip(now.u)
+    low, high = (np.where(stuck, here, end) for end in (limits.u_min, limits.u_max))
+    return now.replace(limits=replace(limits, u_min=low, u_max=high))

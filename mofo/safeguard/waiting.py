@@ -42,6 +42,7 @@ class WaitForEffect(Wrapper):
             if wait:
                 now.feasible = move.feasible
                 held = move.set_points if fed_back else now.u
+                move = move._replace(set_points=held)  # a profile may have moved them
                 return held, Memory(inner, move, waited + 1, delay, now.limits, fed_back)
 
         u_next, inner = self.inner(now, inner)

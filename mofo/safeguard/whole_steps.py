@@ -10,6 +10,7 @@ from mofo.arrays import Array
 from mofo.core import Limits, Metric, Situation
 from mofo.core.projection import clipped
 from mofo.safeguard.changes import Signal
+from mofo.safeguard.progress import violation_of
 from mofo.safeguard.wrapper import Wrapper, effect_of, limited
 
 NEW_SITUATION = 1e-3  # a smaller change of the outputs, in per unit, is not decided on again
@@ -77,8 +78,7 @@ class WholeSteps(Wrapper):
             cost = now.gradient @ move + (G.diagonal @ move**2 + ((G.factor @ move) ** 2).sum()) / 2
             if now.feasible:
                 return 0.0, cost, move
-            room = limits.room(now.u + move, now.y + now.sensitivity @ move)[0]
-            return float(np.linalg.norm(room.clip(max=0))), cost, move
+            return violation_of(limits, now.u + move, now.y + now.sensitivity @ move), cost, move
 
         (violation, cost, _), best = judged(held), held
         near = self._within(now.limits, positions - 1, positions + 1)

@@ -65,6 +65,7 @@ class Recorder:
         y = self.world.measure(0, x)
         x = self.world.layout.delivered(x, y)
         self(Step(0, Reading(y, x), x, True))
+        self.last = y, self.world.layout.delivered(self.world.delivered, y), self.world.plant.grid
 
     def _flush(self) -> None:
         if self._waiting:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, cast
 
+from mofo.arrays import span
 from mofo.controller import Controller
 from mofo.core.law import Law, Momentum, check_weight, choose_law
 from mofo.core.metric import Metric
@@ -100,9 +101,17 @@ def choose(
                 judging = for_any_cost(study, node, sensitivity)[0]
             around = partial(WholeSteps, stepped=node.stepped, metric=judging)
         if safeguard:
-            law = safeguarded(law, first_move(node), node is layout.top, around)
+            place = len(names) > 1, _request_range(study, node)
+            law = safeguarded(law, node.cost.value, first_move(node), *place, around)
         laws[node.name] = around(law) if around and not safeguard else law
     return laws, metrics
+
+
+def _request_range(study: Study, node: Node) -> float | None:
+    if node.request is None:
+        return None
+    asked = study.layout.ports.iloc[node.request]
+    return span(asked["min"].to_numpy(), asked["max"].to_numpy())
 
 
 def operation_price(law: Law, metric: Metric) -> float | None:

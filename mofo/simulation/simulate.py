@@ -10,6 +10,7 @@ from mofo.core.law import Law
 from mofo.core.loop import Step
 from mofo.errors import InputError, StepFailed, listed
 from mofo.simulation.devices import Device
+from mofo.simulation.far_target import News, with_wide_requests
 from mofo.simulation.imperfect_plant import Imperfection, ImperfectPlant
 from mofo.simulation.recorder import Recorder
 from mofo.simulation.run import Run, recorded_run
@@ -27,6 +28,7 @@ from mofo.simulation.staleness import stale_note
 from mofo.simulation.world import World
 from mofo.study import Study, check_study
 from mofo.study.conditions import Conditions
+from mofo.study.costs import TrackingCost
 from mofo.study.node import Node
 from mofo.study.notes import about_late
 
@@ -109,21 +111,24 @@ def simulate(
     seen = ImperfectPlant(world, imperfections, seed)
     believed = [seen.believed(node, at_start(node, world)) for node in layout.nodes]
     laws, metrics = choose(study, believed, alpha, beta, algorithm, metric, safeguard)
+    settings = described_laws(laws)
+    # Over profiles, a request far outside its range would take too long to come back.
+    widens = (
+        settings["safeguard"] and not study.profiles and isinstance(layout.top.cost, TrackingCost)
+    )
 
     def layers(plant: ImperfectPlant, sensitivity: str | Estimator) -> list[ControlLayer]:
-        return [
-            ControlLayer(
-                controller_for(node, H, laws[node.name], metrics[node.name], solver),
-                node.inputs,
-                node.rows,
-                request=node.request,
-                every=node.place.layer.every,
-                news=_news(
-                    node, world.conditions, estimate_for(sensitivity, node, H, world, plant)
-                ),
+        made = []
+        for node, H in zip(layout.nodes, believed, strict=True):
+            news = _news(node, world.conditions, estimate_for(sensitivity, node, H, world, plant))
+            if widens and node.children and node is layout.top:
+                news = with_wide_requests(news, node, H)
+            controller = controller_for(node, H, laws[node.name], metrics[node.name], solver)
+            request, every = node.request, node.place.layer.every
+            made.append(
+                ControlLayer(controller, node.inputs, node.rows, None, request, every, news)
             )
-            for node, H in zip(layout.nodes, believed, strict=True)
-        ]
+        return made
 
     recorder, failure = Recorder(world, steps + 1, record), None
     try:
@@ -137,7 +142,7 @@ def simulate(
 
     tuned = alpha is None and algorithm is None
     fell_back = plant == "fast" and not world.plant.grid.circuit
-    settings = described_laws(laws) | {
+    settings |= {
         "steps": steps,
         "metric": "tuned" if tuned else "the study's" if metric is None else "given",
         "solver": described(solver),
@@ -166,7 +171,7 @@ def simulate(
     return run
 
 
-def _news(node: Node, conditions: Conditions, estimate: Estimate | None) -> Any:
+def _news(node: Node, conditions: Conditions, estimate: Estimate | None) -> News:
     """Return what tells a layer its reference, its limits and any new H."""
 
     def news(u: Array, y: Array) -> tuple[Any, Any, Any]:
