@@ -65,6 +65,11 @@ class World:
     def _is_narrowed(self) -> bool:
         return bool(self._devices or self.charge)
 
+    @property
+    def _follows_losses(self) -> bool:
+        """Or a lower layer would curtail, to imitate losses that it no longer has."""
+        return self._profiles is not None and len(self.layout.nodes) > 1
+
     def _starts_interval(self, step: int) -> bool:
         return self._profiles is not None and step % self._profiles.steps_per_interval == 0
 
@@ -97,7 +102,7 @@ class World:
             for event in self._events[due]:
                 self._apply(event)
         x, now = self._within_charge(), self.conditions
-        if self._profiles and len(self.layout.nodes) > 1:
+        if self._follows_losses:
             x = np.where(self.layout.grid.is_power, np.clip(now.schedule, *now.bounds), x)
             now.follow_losses(self.layout.delivered(x, self.plant.measure(x)))
         return self.set_points
@@ -140,8 +145,7 @@ class World:
         if not plant.is_users:
             grid, solution = plant.plant.grid_now, plant.plant.solution
         self.watch.add(grid.stated_limits, self.delivered, self.conditions.tripped, solution)
-        if self._profiles and len(self.layout.nodes) > 1:
-            # Or a lower layer would curtail, to imitate losses that it no longer has.
+        if self._follows_losses:
             moved = self.conditions.follow_losses(self.layout.delivered(self.delivered, self.y))
             if self._starts_interval(step):
                 self.set_points = self.set_points + moved

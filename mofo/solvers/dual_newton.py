@@ -35,12 +35,12 @@ def dual_newton(
         room = np.concatenate((metric.factor @ target, room))
         soft = np.concatenate((np.ones(rank), soft))
         floor[:rank] = -np.inf
-    pull = rows / metric.diagonal
-    weight = np.einsum("ij,ij->i", pull, rows) + soft + 1e-30  # a row's squared length
+    diagonal = metric.diagonal
+    weight = np.einsum("ij,j,ij->i", rows, 1 / diagonal, rows) + soft + 1e-30  # squared lengths
     strict, damping = not soft[rank:].any(), 1e-9
 
     for iteration in range(min(ITERATIONS, 100 * ITERATIONS // (len(rows) + 1) + 1)):
-        unclipped = target - multipliers @ pull
+        unclipped = target - multipliers @ rows / diagonal
         move, freedom = units.nearest(unclipped)
         slope = rows @ move - room - soft * multipliers
         # Each row must hold exactly, or have room to spare and no multiplier.
@@ -61,17 +61,20 @@ def dual_newton(
         if step is None:
             damping *= 1000
             continue
+        shift = step @ rows / diagonal
         if not strict:
             # Soft rows have huge multipliers, which rounding keeps from taking a tiny last step.
             # The move can take it.
             rounding = (
-                1e-15 * abs(rows) @ abs(units.following(abs(multipliers) @ abs(pull), freedom))
+                1e-15
+                * abs(rows)
+                @ abs(units.following(abs(multipliers) @ abs(rows) / diagonal, freedom))
             )
             if (error <= TOLERANCE + rounding).all():
-                last, _ = units.nearest(move - units.following(step @ pull, freedom))
+                last, _ = units.nearest(move - units.following(shift, freedom))
                 if (rows @ last - room)[soft == 0].max(initial=0.0) < BROKEN:
                     return last, multipliers
-        length = units.line_search(unclipped, move, step @ pull, step @ slope, soft @ step**2)
+        length = units.line_search(unclipped, move, shift, step @ slope, soft @ step**2)
         multipliers = np.maximum(multipliers + length * step, floor)
         damping = (
             max(damping / 100, 1e-15)

@@ -23,11 +23,22 @@ class SparseLU:
         try:
             # Grid matrices have a symmetric pattern; this ordering keeps the factors thin. They
             # are too thin to gain from SuperLU's dense blocks, which double the cost of a solve.
-            self.solve = splu(
-                self.matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1
-            ).solve
+            self._of_transpose = splu(
+                self.matrix.T.tocsc(),
+                "MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.01,
+                relax=1,
+                panel_size=1,
+            )
         except RuntimeError as error:
             raise StepFailed(f"the power-flow equations are singular ({error})") from None
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """Each step solves for one vector, and a row of H for many with the transposed matrix.
+
+        In SuperLU, the factors of the transpose are twice as quick for both.
+        """
+        return self._of_transpose.solve(right, "N" if transposed else "T")
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return SparseLU, (self.matrix,)
@@ -54,7 +65,7 @@ class SparseSensitivity(NDArrayOperatorsMixin):
 
     def dot(self, right: Any) -> Array:
         right = np.asarray(right, dtype=float)
-        product = self.c @ self.jacobian.solve(self.b @ right, "T" if self._turned else "N")
+        product = self.c @ self.jacobian.solve(self.b @ right, self._turned)
         return product + self.d @ right if self.d.nnz else product
 
     def __array_ufunc__(self, function: Any, method: str, *operands: Any, **options: Any) -> Any:
@@ -97,7 +108,7 @@ class SparseSensitivity(NDArrayOperatorsMixin):
             kept = self._rows = {row: kept[row] for row in wanted if row in kept}
         for first in range(0, len(new), 32):
             some = new[first : first + 32]
-            adjoint = self.jacobian.solve(self.c[some].toarray().T, "N" if self._turned else "T")
+            adjoint = self.jacobian.solve(self.c[some].toarray().T, not self._turned)
             block = (self.b.T @ adjoint).T + self.d[some].toarray()
             kept.update((row, values.copy()) for row, values in zip(some, block, strict=True))
         return np.array([kept[row] for row in wanted]).reshape(len(wanted), self.shape[1])

@@ -27,7 +27,9 @@ class Box:
 
     def along(self, rows: Array, freedom: Any) -> Array:
         """Return the rows' slopes along the free directions, which have length 1 in the metric."""
-        return rows[:, freedom] * self.diagonal[freedom] ** -0.5
+        slopes = rows.compress(freedom, axis=1)
+        slopes *= self.diagonal[freedom] ** -0.5
+        return slopes
 
     def following(self, shift: Array, freedom: Any) -> Array:
         """Return how the nearest move follows a small shift of the point."""
