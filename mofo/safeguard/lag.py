@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mofo.arrays import Array
-from mofo.core import Situation
+from mofo.core import Limits, Situation
 from mofo.safeguard.waiting import VISIBLE
 from mofo.safeguard.wrapper import Wrapper, effect_of, limited, widths
 
@@ -15,6 +15,7 @@ MISFIT = 0.2  # of a change, and of a share
 class Memory(NamedTuple):
     inner: Any
     step: int
+    limits: Limits
     u: Array
     y: Array
     set_points: Array
@@ -22,6 +23,7 @@ class Memory(NamedTuple):
     left: float | None = None  # the share of that part which a step leaves, once it is known
     first: tuple[Array, float] | None = None  # a response that fell short, and by what share
     measured: bool = False  # whether u itself shows the lag
+    feasible: bool = True
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,11 @@ class AllowForLag(Wrapper):
             u_next, inner = self.inner(now, before.inner)
             return u_next, before._replace(inner=inner)
         u, y = now.u.copy(), limited(now.y, now.limits)
-        memory = Memory(None, now.step, u, y, u, 0 * u)
+        memory = Memory(None, now.step, now.limits, u, y, u, 0 * u)
         if before is not None:
-            memory = _learned(before, now, y)._replace(step=now.step, u=u, y=y)
+            memory = _learned(before, now, y)._replace(step=now.step, limits=now.limits, u=u, y=y)
         if memory.first:
+            now.feasible = memory.feasible
             return u, memory._replace(set_points=u)
         if memory.measured:
             coming = now.limits.clip(memory.set_points) - u
@@ -48,7 +51,8 @@ class AllowForLag(Wrapper):
         elif memory.left:
             now = now.replace(y=now.y + now.sensitivity @ memory.coming)
         u_next, inner = self.inner(now, memory.inner)
-        return u_next, memory._replace(inner=inner, set_points=now.limits.clip(u_next))
+        set_points = now.limits.clip(u_next)
+        return u_next, memory._replace(inner=inner, set_points=set_points, feasible=now.feasible)
 
 
 def _learned(memory: Memory, now: Situation, y: Array) -> Memory:
@@ -58,8 +62,10 @@ def _learned(memory: Memory, now: Situation, y: Array) -> Memory:
     if memory.left:  # with a delay, several steps have passed, but y shows one of the newest move
         coming = memory.left * move + memory.left ** (now.step - memory.step) * memory.coming
         return memory._replace(coming=coming)
+    if now.limits is not memory.limits:  # a profile or an event has moved u and y too
+        return memory._replace(first=None)
     if (abs(now.u - memory.set_points) > 1e-6 * widths(now.limits)).any():
-        delivered = _share(now.u - memory.u, move) or 0.0  # a profile moves u in another direction
+        delivered = _share(now.u - memory.u, move) or 0.0
         return memory._replace(first=None, measured=SLOWEST < delivered < PROMPT)
     if memory.first:
         left = _share(change, memory.first[0]) or 0.0

@@ -27,6 +27,7 @@ class Memory(NamedTuple):
     times: int = 0  # in a row that its effect was missing
     tested: tuple[int, ...] = ()
     stuck: tuple[int, ...] = ()
+    feasible: bool = True
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,12 @@ class FindStuckUnits(Wrapper):
         ):
             memory = _learned(before, now, u - before.u, y - before.y) or memory
             if memory.times == SUSPECTED:
+                now.feasible = memory.feasible
                 return u + _only(memory.suspect, u - before.u), memory._replace(u=u, y=y)
         if memory.stuck:
             now = without(now, np.isin(np.arange(len(u)), memory.stuck))
         u_next, inner = self.inner(now, memory.inner)
-        return u_next, memory._replace(inner=inner, u=u, y=y)
+        return u_next, memory._replace(inner=inner, u=u, y=y, feasible=now.feasible)
 
 
 def _learned(memory: Memory, now: Situation, move: Array, change: Array) -> Memory | None:
@@ -73,7 +75,9 @@ def _culprit(missing: Array, move: Array, now: Situation) -> int | None:
     """Return the input whose effect is what the outputs are `missing`, if there is one."""
     if (size := missing @ missing) < VISIBLE**2:
         return None
-    for at in np.argsort(abs((missing @ now.sensitivity) * move - size))[:CANDIDATES]:
+    # For the culprit, this product is about `size`. It takes one product with H for all inputs.
+    misfits = abs((missing @ now.sensitivity) * move - size)
+    for at in np.argsort(misfits)[: min(CANDIDATES, np.count_nonzero(misfits < MISFIT * size))]:
         rest = missing - effect_of(_only(at, move), now)
         if rest @ rest < MISFIT**2 * size:
             return int(at)

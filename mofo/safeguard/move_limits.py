@@ -56,9 +56,7 @@ class MoveLimits(Wrapper):
         memory = self._updated(before, now, here)
         region, last = memory.region, memory.last
         trusted = here.violation <= HELD and kept_promise(now, self.cost, last, here)
-        helped = HELD < here.violation < (1 - RELIEVED) * last.violation or (
-            memory.feasible and last.cost - here.cost > CHEAPER * abs(last.cost)
-        )
+        helped = _has_helped(memory, here)
         if memory.went_back:
             _adapt_ceiling(memory, here, trusted)
         if (u_next := self._way_back(now, memory, here, helped)) is None:
@@ -146,6 +144,13 @@ class MoveLimits(Wrapper):
             memory.feasible, memory.unchecked = now.feasible, RECHECK
         now.feasible, memory.starved = memory.feasible, memory.feasible and not solved
         return near.clip(u_next)
+
+
+def _has_helped(memory: Memory, here: Point) -> bool:
+    last, best = memory.last, memory.best
+    cheapest = min(last.cost, best.point.cost) if best.violation <= HELD else last.cost
+    relieved = HELD < here.violation < (1 - RELIEVED) * last.violation
+    return relieved or (memory.feasible and cheapest - here.cost > CHEAPER * abs(cheapest))
 
 
 def _adapt_ceiling(memory: Memory, here: Point, trusted: bool) -> None:
