@@ -107,6 +107,20 @@ def test_a_slow_drift_under_noise_is_followed():
     assert run.history.max_vm_pu[5:].min() > 1.05 - 5 * 3e-4
 
 
+def test_a_drift_is_followed_as_closely_as_by_the_bare_law():
+    ramp = [mofo.NewTarget(k, 10 + 4 * np.sin(k / 50), 3.0) for k in range(1, 200)]
+    demand = pd.DataFrame({"load.0.p_mw": 1.5 + 1.5 * np.cos(np.arange(400) / 40)})
+    loads = mofo.Study(feeder(), mofo.FollowSchedule(), profiles=mofo.Profiles(demand, 1))
+    for study, error in (
+        (case_two().replace(events=ramp), "distance_mva"),
+        (loads, "violation_pu"),
+    ):
+        safe, bare = (
+            mofo.simulate(study, safeguard=on).history[error][10:] for on in (True, False)
+        )
+        assert 0 < safe.max() < 1.5 * bare.max()
+
+
 @cache
 def far(name, p_mw, q_mvar):
     target = mofo.TrackInterface(ext_grid=0, p_mw=p_mw, q_mvar=q_mvar)

@@ -22,8 +22,7 @@ class BestPoint:
     def compare(self, here: Point, last: Point, noise: float, effect: float, by_cost: bool) -> None:
         """Take `here` as the best point, or count it as a failure if it is not on the way back."""
         there, least = self.point, self.violation
-        # New limits come with new loads, under which the old cost may be out of reach.
-        is_cheaper = not here.cost > there.cost or here.limits is not there.limits
+        is_cheaper = not here.cost > there.cost
         if np.array_equal(here.u, there.u):
             self._take(here, here.violation)
         elif here.violation > least + HELD:

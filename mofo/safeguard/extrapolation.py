@@ -13,13 +13,14 @@ from mofo.safeguard.wrapper import Wrapper, effect_of
 SLOW = 0.7  # a move that is at least this share of the last, and in the same direction
 REPEATS = 2
 LEAST_DAMPING = 1e-4  # as a share of the metric's own
-NEW_TASK = 1e4  # a cost that has grown by this factor belongs to one
+UPSET = 1e4  # if the cost grows by this factor, the grid has changed
 MOST = 30.0  # moves at once
 
 
 class Memory(NamedTuple):
     inner: Any
     point: Point
+    reference: Any
     move: Array
     repeats: int = 0
     damping: float = 1.0
@@ -29,8 +30,9 @@ class Memory(NamedTuple):
 class Extrapolate(Wrapper):
     """Speed up a loop whose moves repeat, each ρ times the last.
 
-    If the diagonal of G only damps the step, lower it, as the Levenberg-Marquardt method does. Else
-    make all the moves that are left at once: they add up to 1 / (1 − ρ) times this one.
+    If the diagonal of G only damps the step, lower it while the cost falls as predicted, as the
+    Levenberg-Marquardt method does. Else make all the moves that are left at once: they add up to
+    1 / (1 − ρ) times this one.
     """
 
     cost: CostOf
@@ -38,13 +40,15 @@ class Extrapolate(Wrapper):
     def __call__(self, now: Situation, memory: Memory | None) -> tuple[Array, Memory]:
         here, G = point(now, self.cost), now.metric
         u = here.u
-        inner, before, last, repeats, damping = memory or Memory(None, here, 0 * u)
+        inner, before, reference, last, repeats, damping = memory or Memory(None, here, (), 0 * u)
+        if not np.array_equal(now.reference, reference):  # moves repeat too behind a moving target
+            last, damping = 0 * u, 1.0
         only_damps = G.diagonal.max() < 0.01 * (G.factor**2).sum()
         held_back = only_damps and damping * G.diagonal @ last**2 > ((G.factor @ last) ** 2).sum()
         if held_back and kept_promise(now, self.cost, before, here):
             damping = max(damping / 4, LEAST_DAMPING)
         elif here.cost > before.cost:
-            damping = min(2 * damping, 1.0) if here.cost < NEW_TASK * abs(before.cost) else 1.0
+            damping = min(2 * damping, 1.0) if here.cost < UPSET * abs(before.cost) else 1.0
         if damping < 1:
             now = now.replace(metric=Metric(damping * G.diagonal, G.factor))
         u_next, inner = self.inner(now, inner)
@@ -67,4 +71,4 @@ class Extrapolate(Wrapper):
                 damping /= 5
             else:
                 u_next = now.project(u + move / max(1 - ratio, 1 / MOST))
-        return u_next, Memory(inner, here, move, repeats, damping)
+        return u_next, Memory(inner, here, now.reference, move, repeats, damping)

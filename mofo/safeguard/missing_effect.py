@@ -7,7 +7,7 @@ import numpy as np
 
 from mofo.arrays import Array
 from mofo.core import Limits, Situation
-from mofo.safeguard.stuck_units import without
+from mofo.safeguard.stuck_units import Without, without
 from mofo.safeguard.waiting import VISIBLE
 from mofo.safeguard.wrapper import Wrapper, effect_of, limited
 
@@ -27,6 +27,7 @@ class Memory(NamedTuple):
     times: int = 0  # in a row that its effect was missing
     tested: tuple[int, ...] = ()
     stuck: tuple[int, ...] = ()
+    held: Without | None = None
     feasible: bool = True
 
 
@@ -50,7 +51,8 @@ class FindStuckUnits(Wrapper):
                 now.feasible = memory.feasible
                 return u + _only(memory.suspect, u - before.u), memory._replace(u=u, y=y)
         if memory.stuck:
-            now = without(now, np.isin(np.arange(len(u)), memory.stuck))
+            held = without(now, np.isin(np.arange(len(u)), memory.stuck), memory.held)
+            now, memory = now.replace(limits=held.limits), memory._replace(held=held)
         u_next, inner = self.inner(now, memory.inner)
         return u_next, memory._replace(inner=inner, u=u, y=y, feasible=now.feasible)
 

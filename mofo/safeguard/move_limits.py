@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mofo.arrays import Array
-from mofo.core import Metric, Situation
+from mofo.core import Limits, Metric, Situation
 from mofo.core.law import Momentum
 from mofo.safeguard.best_point import BestPoint
 from mofo.safeguard.changes import Signals
@@ -26,6 +26,7 @@ FROZEN = 1e-7  # of each range; within smaller move limits, a QP is all rounding
 @dataclass
 class Memory:
     signals: Signals
+    limits: Limits
     region: TrustRegion
     best: BestPoint
     last: Point
@@ -75,7 +76,7 @@ class MoveLimits(Wrapper):
         best = BestPoint(here, here.violation)
         region = TrustRegion(self.first_move, 0 * here.u)
         if before is None:
-            return Memory(Signals.of(now), region, best, here, None)
+            return Memory(Signals.of(now), now.limits, region, best, here, None)
         signals, change = before.signals.followed_by(now, before.effect)
         if change is None:
             region, best = copy(before.region), copy(before.best)
@@ -88,8 +89,12 @@ class MoveLimits(Wrapper):
             if here.violation > HELD:
                 region.allow(ENOUGH * here.violation)
         else:
-            return Memory(signals, region, best, here, before.inner)
-        return replace(before, signals=signals, region=region, best=best)
+            return Memory(signals, now.limits, region, best, here, before.inner)
+        # A task that drifts has no point of rest, and an old cost may be out of reach by now.
+        retargeted = not np.array_equal(now.reference, before.signals.reference.values[-1])
+        if now.limits is not before.limits or (retargeted and self.is_top):
+            region.age, region.cooled, best.point = 0, np.inf, best.point._replace(cost=np.inf)
+        return replace(before, signals=signals, limits=now.limits, region=region, best=best)
 
     def _way_back(self, now: Situation, memory: Memory, here: Point, helped: bool) -> Array | None:
         """Return where to go on from, if the last steps have failed."""

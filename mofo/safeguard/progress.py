@@ -20,13 +20,12 @@ class Point(NamedTuple):
     limited: Array  # the outputs that have a limit
     cost: float
     violation: float
-    limits: Limits
 
 
 def point(now: Situation, cost: CostOf) -> Point:
-    u, y, limits = now.u.copy(), now.y.copy(), now.limits
-    value = float(cost(u, y, now.reference))
-    return Point(u, y, limited(y, limits), value, violation_of(limits, u, y), limits)
+    u, y = now.u.copy(), now.y.copy()
+    violation = violation_of(now.limits, u, y)
+    return Point(u, y, limited(y, now.limits), float(cost(u, y, now.reference)), violation)
 
 
 def violation_of(limits: Limits, u: Array, y: Array) -> float:

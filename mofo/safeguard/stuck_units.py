@@ -6,11 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mofo.arrays import Array
-from mofo.core import Situation
+from mofo.core import Limits, Situation
 from mofo.safeguard.wrapper import Wrapper, widths
 
 IGNORED = 2  # requests in a row, after which an input counts as stuck
 PROBE = 1e-6  # of its range
+
+
+class Without(NamedTuple):
+    """Limits within which some inputs must stay where they are."""
+
+    stuck: Array
+    given: Limits
+    limits: Limits
 
 
 class Memory(NamedTuple):
@@ -18,6 +26,7 @@ class Memory(NamedTuple):
     u: Array
     asked: Array  # the move that each input was asked for
     ignored: Array  # how many requests in a row
+    held: Without | None = None
 
 
 @dataclass(frozen=True)
@@ -29,20 +38,23 @@ class SkipStuckUnits(Wrapper):
     """
 
     def __call__(self, now: Situation, memory: Memory | None) -> tuple[Array, Memory]:
-        inner, u, asked, ignored = memory or Memory(None, now.u, 0 * now.u, np.zeros(len(now.u)))
+        inner, u, asked, ignored, held = memory or Memory(None, now.u, 0 * now.u, 0 * now.u)
         u, followed = now.u.copy(), abs(now.u - u) > 0.01 * abs(asked)
         probe = PROBE * widths(now.limits)
         ignored = np.where(followed, 0, ignored + (abs(asked) > probe / 2))
         if not (stuck := ignored >= IGNORED).any():
-            u_next, inner = self.inner(now, inner)
+            (u_next, inner), held = self.inner(now, inner), None
         else:
-            u_next, inner = self.inner(without(now, stuck), inner)
+            held = without(now, stuck, held)
+            u_next, inner = self.inner(now.replace(limits=held.limits), inner)
             u_next = u_next + stuck * np.where(u + probe <= now.limits.u_max, probe, -probe)
-        return u_next, Memory(inner, u, now.limits.clip(u_next) - u, ignored)
+        return u_next, Memory(inner, u, now.limits.clip(u_next) - u, ignored, held)
 
 
-def without(now: Situation, stuck: Array) -> Situation:
-    """Return the situation in which these inputs must stay where they are."""
+def without(now: Situation, stuck: Array, last: Without | None) -> Without:
+    """Return `last` if it still holds, since new limits tell an inner law that its task drifts."""
+    if last and last.given is now.limits and np.array_equal(last.stuck, stuck):
+        return last
     limits, here = now.limits, now.limits.clip(now.u)
     low, high = (np.where(stuck, here, end) for end in (limits.u_min, limits.u_max))
-    return now.replace(limits=replace(limits, u_min=low, u_max=high))
+    return Without(stuck, limits, replace(limits, u_min=low, u_max=high))
