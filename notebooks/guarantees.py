@@ -338,20 +338,26 @@ plots.show(
 # ## The safeguards of the default controller
 #
 # On a real grid, the conditions of the three bounds do not hold. So when you give no settings,
-# `simulate` wraps the Gauss-Newton step of [tuning](tuning.ipynb) in four more laws:
+# `simulate` wraps the Gauss-Newton step of [tuning](tuning.ipynb) in more laws:
 #
 # | Safeguard | Against | What it does |
 # |---|---|---|
 # | Waiting | Delay | After a move, it holds the set points until the outputs respond, for at most 8 steps. It remembers how long that took |
-# | Skipping stuck units | A unit that ignores its set point | If the units' power is measured, it plans without an input that has ignored two requests |
+# | Allowing for lag | Slow units | It measures what share of a move one step delivers. It then adds the effect that is still to come to the measured outputs |
+# | Skipping stuck units | A unit that ignores its set point | It plans without that input. If the units' power is not measured, it finds the input whose effect is missing from the outputs, and moves that one alone as a test |
 # | Move limits | Errors of the linear model | It halves an input's largest allowed move when that input turns back, and raises it while the input keeps going |
-# | Extrapolation | Slow convergence | If each move is nearly the same as the last, it lowers the damping in $G$, or makes up to 30 such moves at once |
+# | Extrapolation | Slow convergence | While the cost falls as predicted, it lowers the damping in $G$. If each move is nearly the same as the last, it makes up to 30 such moves at once |
+# | Aiming nearby | A request that a lower layer cannot deliver | While one of that layer's branches is nearly full, it shortens the gradient |
 #
 # Move limits are a kind of *trust region*: a region around the present point in which the linear
-# model is trusted. If the grid limits stay more broken than they were at an earlier point, the
-# controller returns to that point and takes smaller steps. If inputs still turn back after 30 steps,
-# all move limits shrink until the loop is at rest. When the grid or the task changes, the controller
-# drops its move limits, so it reacts to a trip at full speed.
+# model is trusted. Three rules go with them:
+#
+# - The controller remembers its best point: the one with the least violation and, inside the limits,
+#   the lowest cost. After three steps that make things worse, it returns there and takes smaller
+#   steps.
+# - After 30 steps, each step that achieves nothing lowers all move limits, until the loop is at rest.
+# - When the grid or the task changes, the controller drops its move limits. So it reacts to a trip at
+#   full speed.
 #
 # Here are three hard cases. In the third, a low-voltage grid gets a target far out of reach.
 # The transformer's limit is a circle in the P-Q plane, and the linear model sees only its tangent.

@@ -354,7 +354,7 @@ plots.show(
 # says so:
 
 # %%
-print(mofo.simulate(switched, steps=100).reason)
+print(mofo.simulate(switched).reason)
 
 # %% [markdown]
 # The learner ignores a change that is far too large for its last move, such as this switching. Its

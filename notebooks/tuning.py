@@ -118,7 +118,7 @@ tuned = mofo.tune(study)
 tuned
 
 # %% [markdown]
-# The *safeguards* act when a measurement is late, a unit does not respond, the linear model fails, or
+# The *safeguards* act when a measurement is late, a unit is slow or stuck, the linear model fails, or
 # progress is slow.
 # [What can be guaranteed](guarantees.ipynb) explains them.
 #
@@ -268,7 +268,7 @@ for back in 1, 2:
 #   inverse. The limits hold, but those inputs may keep moving slowly for hundreds of steps.
 # - **An output that the units can hardly change.** An example is Q at an interface when only P is
 #   flexible. The damping $\varepsilon$ then makes that output converge slowly, and `tune` warns of
-#   it.
+#   it. A safeguard lowers $\varepsilon$ during the run, which takes some steps.
 # - **Overloads that `tune` cannot foresee.** It looks only at the start point or, with profiles, at
 #   the two intervals with the highest and the lowest net demand. It does not look at events, such
 #   as a trip. The safeguards then stop the oscillation, but that takes more steps.

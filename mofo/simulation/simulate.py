@@ -88,8 +88,8 @@ def simulate(
     observers
         Functions that are called after each step.
     safeguard
-        Whether to wrap the law in the safeguards against delay, errors of the linear model and
-        stuck units. By default they are used if none of `alpha`, `algorithm` and `metric` is given.
+        Whether to wrap the law in the safeguards against delay, errors of the linear model, and
+        slow or stuck units. They are on if none of `alpha`, `algorithm` and `metric` is given.
 
     Examples
     --------

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from tests.benchmarks.page import fill, table
-from tests.robustness.studies import GRIDS
+from tests.robustness.studies import GRIDS, SEEDS
 
 RESULTS = Path(__file__).with_name("results.csv")
 PAGE = Path(__file__).parents[2] / "book" / "robustness.md"
@@ -16,8 +16,10 @@ def counts(results):
         return f"{(rows.missed == '').sum()} of {len(rows)}" if len(rows) else "–"
 
     groups = [*results.groupby("condition", sort=False), ("**all**", results)]
-    rows = [(name, passed(r[r.feasible]), passed(r[~r.feasible])) for name, r in groups]
-    return table(("Condition", "Passed, where the limits can hold", "Where they cannot"), rows)
+    groups.append(("of these, the limits cannot hold", results[~results.feasible]))
+    known = results.seed.isin(SEEDS)
+    rows = [(name, passed(r[known[r.index]]), passed(r[~known[r.index]])) for name, r in groups]
+    return table(("Condition", "Passed, with seeds 2 and 3", "With new seeds"), rows)
 
 
 def misses(results):

@@ -41,6 +41,7 @@ CONDITIONS = (
 )  # fmt: skip
 NOISE_PU, NOISE_PERCENT = 1e-4, 0.05
 TRIP_STEP = 30
+SEEDS, NEW_SEEDS = [2, 3], [12, 13, 14, 15]  # the safeguards were developed with seeds 0 to 11
 
 
 class Trial(NamedTuple):
