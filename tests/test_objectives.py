@@ -185,6 +185,16 @@ def test_a_cascade_takes_a_sum_and_a_new_target():
     assert run.history.cost.iloc[-1] == pytest.approx(mofo.optimum(study, step=30).cost, rel=1e-2)
 
 
+def test_the_optimum_is_found_where_the_gradient_is_nearly_flat():
+    def best(p_mw):
+        target = mofo.TrackInterface(trafo=0, p_mw=p_mw, q_mvar=4.0)
+        objective = target + 0.1 * (mofo.Losses() + Import())
+        return mofo.optimum(mofo.cases.flexibility_dispatch().replace(objective=objective)).cost
+
+    # One more MW costs its price of 0.1, and hardly any more losses.
+    assert best(15.0) - best(14.0) == pytest.approx(0.1, abs=1e-3)
+
+
 def test_tune_and_sweep_honour_the_objective():
     study = mofo.Study(cigre(), mofo.FollowSchedule() + 20 * mofo.Losses())
     run = mofo.simulate(study, steps=20)

@@ -13,6 +13,7 @@ from mofo.imperfections import Delay, Lag, Noise, Stuck
 from tests.nets import case_one, case_two, feeder, runpp
 from tests.robustness import page
 from tests.robustness.judging import judge_grid
+from tests.robustness.studies import trial
 
 case33bw = cache(feeders.case33bw)
 
@@ -133,6 +134,13 @@ def test_a_grid_that_held_its_limits_is_not_called_infeasible():
     assert bare.history.infeasible.iloc[-11:].all() and bare.status != "infeasible"
     run = mofo.simulate(study, steps=100)
     assert run.violations(0).empty and run.violations().empty
+
+
+def test_a_grid_whose_limits_an_updated_sensitivity_holds_is_not_called_infeasible():
+    study = trial("case9", "stuck", 15).truth
+    run = mofo.simulate(study, steps=60)
+    assert run.history.infeasible.iloc[-11:].all() and mofo.optimum(study).feasible
+    assert run.status == "stationary off target" and run.reason.endswith("holds all limits")
 
 
 def test_a_stale_sensitivity_is_named_with_its_remedy():

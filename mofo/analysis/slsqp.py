@@ -198,8 +198,8 @@ class Programme:
         soft = (limits < len(self._row)) & bool(give)
         if room[~soft].min(initial=0.0) < -SLACK:
             return False
-        if self._is_squares and self.cost(z) < 1e-6 * self._first_cost:
-            flat = self.cost(z) < 1e-16  # it may reach zero
+        if may_vanish := self._is_squares and self.cost(z) < 1e-6 * self._first_cost:
+            flat = self.cost(z) < 1e-16
         else:
             flat = float(np.linalg.norm(gradient)) <= self._flat
         if flat and room.min(initial=0.0) >= -SLACK:
@@ -212,4 +212,6 @@ class Programme:
         normals = np.vstack((slopes[abs(room) < 100 * SLACK], np.diag(inward)[inward != 0]))
         if len(normals):
             rest = nnls(normals.T, rest, maxiter=30 * len(normals))[1]
-        return bool(np.linalg.norm(rest) <= STATIONARY * size)
+        # A share of a gradient that is nearly flat would be lost in the power flow's rounding.
+        rounding = 0.0 if may_vanish else 0.02 * self._flat
+        return bool(np.linalg.norm(rest) <= max(STATIONARY * size, rounding))
