@@ -11,10 +11,10 @@
 # %% [markdown]
 # # The controller
 #
-# Our solar plant has two ways to lower its voltage: give up active power, or absorb reactive power. Both
-# have a cost. Which mix is cheapest, and how can a controller find it from a voltage meter and two
-# slopes? The answer is the control law of [the paper](../book/bibliography.md#kleinhelmkamp2025momentum).
-# We derive it on this one line, take its first step by hand, and write it in about twenty lines of code.
+# Our solar plant has two ways to lower its voltage: give up active power, or absorb reactive power.
+# Both have a cost. Which mix is cheapest, and how can a controller find it from a voltage meter and
+# two slopes? The answer is the control law of [the paper](../book/bibliography.md#kleinhelmkamp2025momentum). We derive it, take its first step by hand,
+# and write it in about twenty lines of code.
 #
 # ## The problem
 #
@@ -30,9 +30,9 @@
 # The grid $h$ is known roughly, and the loads $d$ not at all. What we have is a measurement $y_k$ at every
 # step $k$, and the [sensitivity](sensitivities.ipynb) $H \approx \partial h / \partial u$.
 #
-# Our example is again the solar plant at the end of one line. Its inputs are $u = (p, q)$, with $p$
-# from 0 to 2 MW and $q$ within ±1 Mvar. The output $y$ is its voltage, which must stay within 5 % of
-# 1 pu. The plant wants to deliver 2 MW and no reactive power:
+# The plant's inputs are $u = (p, q)$, with $p$ from 0 to 2 MW and $q$ within ±1 Mvar. The output $y$
+# is its voltage, which must stay within 5 % of 1 pu. Its [schedule](../book/glossary.md#term-Schedule) is 2 MW, and it wants no reactive
+# power:
 #
 # $$
 # \Phi = (p - 2)^2 + q^2, \qquad y \approx 1 + Hu, \qquad H = \begin{pmatrix} 0.04 & 0.02 \end{pmatrix}.
@@ -40,7 +40,7 @@
 #
 # **By hand.** At $(2, 0)$ the linear model gives 1.08 pu, which is 0.03 too much. The cost is the
 # squared distance from that point, so the optimum is the nearest point on the line $Hu = 0.05$. The
-# shortest way to a line is along its normal, $H^\top$:
+# shortest way there is along the line's *normal* $H^\top$, which is at a right angle to it:
 #
 # $$
 # \begin{aligned}
@@ -50,8 +50,8 @@
 # \end{aligned}
 # $$
 #
-# The controller should end near there, though not exactly there, since it will face the true
-# voltage. We start it at $(2, 0.5)$, well above the voltage limit.
+# The controller faces the true voltage, so it should end near that point. We start it at $(2, 0.5)$,
+# above the voltage limit.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -91,8 +91,8 @@ print(f"voltage at the start: {grid(start)[0]:.4f} pu")
 # g_k = \nabla_u \Phi(u_k, y_k) + H^\top \nabla_y \Phi(u_k, y_k).
 # $$
 #
-# The unknown loads do not appear, because $y_k$ is measured. Our cost does not depend on $y$, so
-# only the first term is left. When the cost is to track an output, as in Exercise 3, only the second is.
+# The unknown loads do not appear, because $y_k$ is measured. Our cost does not depend on $y$, so only
+# the first term is left. Exercise 3 needs the second.
 
 
 # %%
@@ -108,8 +108,8 @@ def gradient(u, y):
 # slow to move. Unless we say otherwise, $G$ is the identity, $I$.
 #
 # Now try a move $\alpha w$. The inputs become $u_k + \alpha w$, and the outputs about
-# $y_k + \alpha H w$. Among the directions $w$ that keep both within their limits, take the one
-# nearest to our aim:
+# $y_k + \alpha H w$. Among the directions $w$ that keep both within their limits, let $\sigma_k$ be
+# the one nearest to our aim:
 #
 # $$
 # \begin{aligned}
@@ -125,11 +125,8 @@ def gradient(u, y):
 # u_{k+1} = u_k + \alpha \sigma_k. \tag{6}
 # $$
 #
-# [Häberle et al. 2020](../book/bibliography.md#haberle2020) prove that a controller of this kind converges,
-# given exact sensitivities and a small enough gain. A quadratic cost with linear limits is a
-# [quadratic program](../book/glossary.md#term-Quadratic-program-QP) (QP),
-# which is convex and quick to solve, even though the original problem is not convex. In cvxpy, a
-# Python package for convex problems, it reads as it is written:
+# This is the controller of [Häberle et al. 2020](../book/bibliography.md#haberle2020). Its [projection](../book/glossary.md#term-Projection) has a quadratic cost and linear
+# limits. Such a [quadratic program](../book/glossary.md#term-Quadratic-program-QP) (QP) is quick to solve, here with the package cvxpy:
 
 
 # %%
@@ -203,8 +200,8 @@ plots.show(
 )
 
 # %% [markdown]
-# The limits apply to the whole move $\alpha w$. So a [violation](../book/glossary.md#term-Violation) is corrected in one step, to first
-# order, however small the gain is. The gain sets only the pace of the descent.
+# The limits apply to the whole move $\alpha w$. So a [violation](../book/glossary.md#term-Violation) is corrected in one step, as far as
+# $H$ is right, however small the gain is. The gain sets only the pace of the descent.
 #
 # ## Momentum
 #
@@ -218,9 +215,8 @@ plots.show(
 # $\beta$ is more. At the first step there is no earlier gradient, and we take $g_{-1} = g_0$. Since the
 # projection comes last, momentum cannot ask for a set point that breaks the predicted limits.
 #
-# This is not the [heavy-ball](../book/glossary.md#term-Heavy-ball) momentum of machine learning, which accumulates all past steps.
-# It is an average of two gradients. When the loop overshoots, those point in opposite directions and
-# partly cancel.
+# When the loop overshoots, the two gradients point in opposite directions and partly cancel. Machine
+# learning uses the word momentum for another idea, the [heavy ball](../book/glossary.md#term-Heavy-ball).
 #
 # ## The loop
 
@@ -312,8 +308,8 @@ plots.show(
     fig,
     narrow=draw_upright_loop(),
     caption="""The grid closes the loop: no power flow is solved inside the controller. The
-    measurement enters twice, in the gradient and in the limits of the projection. This is the
-    counterpart of the paper's Fig. 1.""",
+    measurement enters twice, in the gradient and in the limits of the projection. Compare the
+    paper's Fig. 1.""",
     alt="""A block diagram. Measurements go from the grid to a gradient block, then through momentum
     and projection blocks, and return to the grid as set points. A second arrow takes the
     measurements straight to the projection.""",
@@ -321,7 +317,7 @@ plots.show(
 
 
 # %%
-def close_loop(alpha, beta, steps=20, H=H, gradient=gradient):
+def our_loop(alpha, beta, steps=20, H=H, gradient=gradient):
     u, path, previous = start, [start], None
     for _ in range(steps):
         y = grid(u)  # measure
@@ -333,7 +329,7 @@ def close_loop(alpha, beta, steps=20, H=H, gradient=gradient):
     return np.array(path)
 
 
-paths = {beta: close_loop(alpha=0.8, beta=beta) for beta in (1.0, 0.9)}
+paths = {beta: our_loop(alpha=0.8, beta=beta) for beta in (1.0, 0.9)}
 
 # %% tags=["hide-input"]
 rows = [(*u, *grid(u)) for u in paths[1.0][:7]]
@@ -353,7 +349,7 @@ for label, at in {
     "above 1.05 pu": (1.3, 0.3),
 }.items():
     plane.text(*at, label, fontsize=9)
-rest, needed = close_loop(0.5, 1.0)[-1], {}
+rest, needed = our_loop(0.5, 1.0)[-1], {}
 for (beta, path), style in zip(paths.items(), ("o-", "s--"), strict=True):
     distance = np.linalg.norm(path - rest, axis=1)
     needed[beta] = np.flatnonzero(distance > 1e-3)[-1] + 1
@@ -366,7 +362,7 @@ decay.legend(frameon=False)
 outputs.figure("paths", fig)
 plots.show(
     fig,
-    caption=rf"""The first step lands near the voltage limit, and the rest slide to and fro along it.
+    caption=rf"""The first step lands near the voltage limit, and the rest swing along it.
     Momentum damps that: the set points stay within 1 kVA of their end from step {needed[0.9]} with
     $\beta = 0.9$, and from step {needed[1.0]} without. The grey arcs are levels of the cost.""",
     alt="""First panel: two paths in the P-Q plane that jump from the start to the edge of the forbidden
@@ -387,11 +383,11 @@ plots.show(
 # g + C^\top \lambda + H^\top D^\top \mu = 0
 # $$
 #
-# for some [multipliers](../book/glossary.md#term-Multiplier) $\lambda, \mu \ge 0$ that are zero for the limits with room to spare. In words:
-# the limits that bind push back exactly as hard as the cost pulls. If $H$ is the true slope at that
-# point, these are the Karush-Kuhn-Tucker [(KKT) conditions](../book/glossary.md#term-KKT-conditions) of the original problem. The loop has then
-# solved an AC optimal power flow, to first-order conditions, without a single power flow of its own.
-# If many points meet the conditions, as in Exercise 3, the path decides which one the loop reaches.
+# for some [multipliers](../book/glossary.md#term-Multiplier) $\lambda, \mu \ge 0$ that are zero for the limits with room to spare. In
+# words: the limits that [bind](../book/glossary.md#term-Binding-limit) push back exactly as hard as the cost pulls. If $H$ is the true slope
+# at that point, these are the Karush-Kuhn-Tucker [(KKT) conditions](../book/glossary.md#term-KKT-conditions) for an optimum of problem (1).
+# The loop meets them with no power flow of its own. If many points meet the conditions, as in
+# Exercise 3, the path decides which one the loop reaches.
 #
 # Our $H$ is the slope at zero power, so we end on the true limit but slightly beside the optimum:
 
@@ -417,9 +413,8 @@ for name, u in ends.items():
 # %% [markdown]
 # ## The library takes the same steps
 #
-# The library's core, `mofo.core`, needs only NumPy. Here is its law, printed from its own source.
-# The argument `now` holds $u_k$, $g_k$ and $G$. Its method `project` solves the QP: it returns the
-# nearest point within the limits, which is $u_k + \alpha \sigma_k$.
+# The rest of this book runs the library's version of this law. Its argument `now` holds $u_k$, $g_k$
+# and $G$, and `now.project` solves the QP.
 
 # %% tags=["hide-input"]
 import inspect
@@ -434,19 +429,15 @@ def source(part):
 source(mofo.core.Momentum)
 
 # %% [markdown]
-# And here is its loop, which makes the simulated runs in the rest of this book. The [plant](../book/glossary.md#term-Plant) is the grid:
-# `measure` applies the set points and returns a *reading*. The object `control` responds to it with the
-# next set points. It holds one controller for each [layer](../book/glossary.md#term-Layer) of the grid, such as a medium-voltage grid and
-# the low-voltage grids below it. Our example has one layer. An *observer* is a function that is told
-# the result of each step, for example to record it.
+# In the library's loop, the [plant](../book/glossary.md#term-Plant) is the grid, and `control` holds one controller for each [layer](../book/glossary.md#term-Layer)
+# of it. The `observers` record the run.
 
 # %% tags=["hide-input"]
 source(mofo.core.close_loop)
 
 # %% [markdown]
-# Between the two stands `mofo.Controller`. It forms the gradient and calls the law. It needs no
-# simulator: give it a measurement, and it returns set points and its next state. Its gradient
-# function returns $\nabla_u \Phi$ and $\nabla_y \Phi$, with `None` for zero.
+# `mofo.Controller` forms the gradient and calls the law. We give it a function that returns
+# $\nabla_u \Phi$ and $\nabla_y \Phi$, with `None` for zero.
 
 # %%
 controller = mofo.Controller(
@@ -464,21 +455,20 @@ for _ in range(20):
 print("same 20 steps, to 1e-6:", np.allclose(path, paths[0.9], rtol=0, atol=1e-6))
 
 # %% [markdown]
-# `mofo.simulate` adds the grid. It reads the inputs and limits from the pandapower net, takes $H$ at
-# the start point, and runs the loop. Given that $H$, our own loop follows it too:
+# `mofo.simulate` adds the grid, and takes $H$ at the start point. With that $H$, our own loop agrees
+# with it too:
 
 # %%
 run = mofo.simulate(study, alpha=0.8, beta=0.9, steps=20)
 
 H_at_start = np.transpose([(grid(start + d) - grid(start - d)) / 2e-4 for d in 1e-4 * np.eye(2)])
-ours = close_loop(0.8, 0.9, H=H_at_start)
+ours = our_loop(0.8, 0.9, H=H_at_start)
 print("H at the start point:", H_at_start.round(4))
 print("same 20 steps, to 1e-6:", np.allclose(run.set_points, ours, rtol=0, atol=1e-6))
 
 # %% [markdown]
-# The library does two things that our loop does not. It limits branch loadings as well as voltages.
-# And if no $w$ keeps all limits, it keeps the unit limits, breaks the grid limits as little as
-# possible, and records that it did.
+# One case is left. If no $w$ keeps all limits, the QP is [infeasible](../book/glossary.md#term-Infeasible). The library then keeps the
+# unit limits, and breaks the grid limits as little as possible.
 
 # %% tags=["remove-cell"]
 outputs.table("first_steps", table.rename_axis("step"))
@@ -488,11 +478,10 @@ outputs.summary(final_set_points=paths[0.9][-1], steps_to_1_kva=needed)
 # ## What to remember
 #
 # - One step is: measure, form the gradient, mix it with the last one, project by a QP, and move.
-# - The QP predicts the outputs from the measurement and $H$. It corrects a violation in one step, to
-#   first order, at any gain.
-# - $\alpha$ is the gain, and $\beta$ the weight of the newest gradient. $\beta = 1$ is no momentum.
-# - They change the path, but not the conditions for rest. With the true $H$, those are the KKT
-#   conditions.
+# - The QP predicts the outputs from the measurement and $H$. It corrects the predicted violation in
+#   one step, at any gain.
+# - The gain $\alpha$ and the weight $\beta$ change the path, but not the conditions for rest. With
+#   the true $H$, those are the KKT conditions.
 #
 # ## Exercises
 #
@@ -523,8 +512,7 @@ one_step_gain = 0.8
 # so $u_2 = (1.468, -0.086)$. With momentum, $\tilde g_1 = (-0.612, -0.746)$ leaves $(0.176, -0.352)$,
 # and $u_2 = (1.519, -0.188)$: less overshoot.
 #
-# Along the limit, a step multiplies the error by $1 - 2\alpha$. So $\alpha = 0.5$ needs one step, and
-# a few more to remove the error of the linearisation.
+# Along the limit, a step multiplies the error by $1 - 2\alpha$. So $\alpha = 0.5$ needs one step.
 
 # %% tags=["solution"]
 import numpy as np
@@ -615,11 +603,11 @@ largest_gain = 1.0
 # **Solution**
 #
 # At rest $\bigl(8(p - 2),\ 2q\bigr) = -\mu\,(0.04,\ 0.02)$, so $q = 2(p - 2)$. With $Hu = 0.05$ that
-# gives $(1.625, -0.75)$. The loop ends a little away from that, because the true voltage is lower than
-# the linear one. The cost is now steeper: along $t$, its second derivative is
-# $(8 \times 1 + 2 \times 4) / 5 = 3.2$ where it was 2. At $\alpha = 0.8$ a step multiplies the error by
-# $1 - 0.8 \times 3.2 = -1.56$, and it grows until a unit limit stops it. The factor reaches $-1$ at
-# $\alpha = 2 / 3.2 = 0.625$. New weights need a new gain.
+# gives $(1.625, -0.75)$. The loop ends beside that, because the true voltage is lower than the linear
+# one. The cost is now steeper: along the limit, its second derivative is
+# $(8 \times 1 + 2 \times 4) / 5 = 3.2$ where it was 2. At $\alpha = 0.8$ a step multiplies the error
+# by $1 - 0.8 \times 3.2 = -1.56$, and it grows until a unit limit stops it. The factor reaches $-1$
+# at $\alpha = 2 / 3.2 = 0.625$. New weights need a new gain.
 
 # %% tags=["solution"]
 import numpy as np

@@ -11,10 +11,11 @@
 # %% [markdown]
 # # A grid that takes time
 #
-# Your meters report ten times a second. Why should the controller not act as often? So far, a [step](../book/glossary.md#term-Step) had
-# no length, and each unit delivered its [set point](../book/glossary.md#term-Set-point) at once. A real [inverter](../book/glossary.md#term-Inverter) needs time to follow, and
-# may overshoot. A controller that does not wait for it can become unstable at a very small [gain](../book/glossary.md#term-Gain). In this
-# chapter a step lasts $T$ seconds, and one test of the inverter tells us how long that should be.
+# Your meters report ten times a second. Why should the controller not act as often? So far, a [step](../book/glossary.md#term-Step)
+# had no length, and each unit delivered its [set point](../book/glossary.md#term-Set-point) at once. A real [inverter](../book/glossary.md#term-Inverter) needs time to
+# follow, and may overshoot. A controller that does not wait for it can become unstable at a very
+# small [gain](../book/glossary.md#term-Gain). Now a step lasts $T$ seconds, and one test of the inverter tells us how long that
+# should be.
 #
 # ## One inverter
 #
@@ -30,9 +31,8 @@
 # $e^{-\zeta\omega t}$. What remains is the [steady state](../book/glossary.md#term-Steady-state), $y = u$. We take a poorly damped inverter,
 # with $\zeta = 0.2$ and $\omega = 2$ rad/s.
 #
-# The set point is constant during a step, so the equation has an exact solution. By that solution, each
-# step multiplies the vector $(y - u,\ \dot y)$ by a fixed matrix. The [plant](../book/glossary.md#term-Plant)
-# below does this for each unit, and passes their powers on to a grid.
+# The set point is constant during a step, so each step multiplies the vector $(y - u,\ \dot y)$ by a
+# fixed matrix. The [plant](../book/glossary.md#term-Plant) below does this for each unit, and passes their powers on to a grid.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -108,10 +108,9 @@ class Inverters:
 # 0 < \frac{\alpha L}{T} < 2\zeta\omega.
 # $$
 #
-# The controller must be slow in comparison with the decay of the plant. This is
-# [timescale separation](../book/glossary.md#term-Timescale-separation). [Hauswirth et al. 2021](../book/bibliography.md#hauswirth2021) study it for general plants.
-# For our inverter, $K$ must be below 0.8 per second. We try both sides of that, with steps of 0.01 s
-# and $L = 1$.
+# This controller must be slow in comparison with the plant's decay. That is [timescale separation](../book/glossary.md#term-Timescale-separation).
+# [Hauswirth et al. 2021](../book/bibliography.md#hauswirth2021) study it for general plants. For our inverter, $K$ must be below 0.8 per
+# second. We try both sides of that, with steps of 0.01 s and $L = 1$.
 
 
 # %%
@@ -150,9 +149,9 @@ plots.show(
 # %% [markdown]
 # ## Steps of any length
 #
-# For longer steps, we follow the loop from one step to the next. Four numbers describe it: $y_k$,
-# $\dot y_k$, $u_k$ and, for the paper's [momentum](../book/glossary.md#term-Momentum), $y_{k-1}$. One step multiplies them by a matrix. The loop
-# is stable if all eigenvalues of that matrix are smaller than 1 in size.
+# For longer steps, four numbers describe the loop: $y_k$, $\dot y_k$, $u_k$ and, for the paper's
+# [momentum](../book/glossary.md#term-Momentum), $y_{k-1}$. One step multiplies them by a matrix. The loop is [stable](../book/glossary.md#term-Stable) if all eigenvalues
+# of that matrix are smaller than 1 in size.
 
 
 # %%
@@ -200,12 +199,11 @@ plots.show(
 )
 
 # %% [markdown]
-# This is why Online Feedback Optimization assumes a steady state. With long steps, the controller needs no model of the
-# dynamics, and the results of [Stability](stability.ipynb) hold.
+# With long steps, the controller needs no model of the dynamics, and the results of
+# [Stability](stability.ipynb) hold.
 #
-# Momentum needs long steps too. It weakens an error that changes sign at every step. With short steps, the
-# oscillation is the inverter's own, and lasts for many steps. Two gradients in a row are then nearly equal,
-# and their average cancels nothing.
+# With short steps, momentum does not help. The oscillation is then the inverter's own, and lasts for
+# many steps. So two gradients in a row are nearly equal, and their average cancels nothing.
 #
 # ### How long is long enough?
 #
@@ -223,24 +221,23 @@ long_steps = pd.DataFrame(rows).T
 long_steps.rename_axis(columns="ζ")
 
 # %% [markdown]
-# Each is within about 10 % of 2. So, for a real inverter:
+# Each is within 10 % of 2. So, for a real inverter:
 #
 # 1. Change its set point once, and record its power.
-# 2. Find the time from which the gap to the new set point stays below 5 % of that change. For our
-#    model, this is about $3 / (\zeta\omega)$.
-# 3. Add the time that it takes to measure, to compute and to send a set point. Take the result for the
-#    slowest unit as $T$.
-# 4. Choose $\alpha$ as for a grid with no dynamics, and keep it well below its limit: with no momentum,
-#    by at least 10 %.
+# 2. Find the time from which the gap to the new set point stays below 5 % of that change.
+# 3. Add the time that it takes to measure, to compute and to send a set point. Take the result for
+#    the slowest unit as $T$.
+# 4. Choose $\alpha$ as for a grid with no dynamics. With no momentum, stay at least 10 % below its
+#    limit.
 #
-# Shorter steps with a smaller $\alpha$ are hardly faster, because the inverter itself limits the speed
-# (Exercise 2). And if a grid limit [binds](../book/glossary.md#term-Binding-limit), a smaller $\alpha$ does not even make them stable.
+# Shorter steps with a smaller $\alpha$ are hardly faster, because the inverter itself limits the
+# speed (Exercise 2).
 #
 # ## The same on an AC grid
 #
-# We take the [feeder](../book/glossary.md#term-Feeder) `case33bw` at light load, and connect four solar plants. They raise the voltage at
-# its end, bus 17, above 1.05 pu. The controller must correct that with reactive power, and its cost is
-# the sum of the squared set points for Q. Each solar plant has our inverter.
+# We take the public [feeder](../book/glossary.md#term-Feeder) `case33bw` at light load, and connect four solar plants. They raise the
+# voltage at its end, bus 17, above 1.05 pu. The controller must correct that with reactive power, and
+# its cost is the sum of the squared set points for Q. Each solar plant has our inverter.
 
 # %%
 import pandapower as pp
@@ -268,9 +265,10 @@ def end_voltage(seconds, law, power_feedback=False):
 
 # %% [markdown]
 # This cost depends only on the set points, so the measurements enter through the voltage limit alone.
-# The [projection](../book/glossary.md#term-Projection) asks for the whole [violation](../book/glossary.md#term-Violation) to be removed at each step, at any $\alpha$ and $\beta$.
-# Across the limit, the [loop gain](../book/glossary.md#term-Loop-gain) is therefore 1, and $K = 1 / T$. With steps of 0.5 s, that is 2 per
-# second, far above 0.8. The controller asks again for a correction that the inverters have only begun to make.
+# The [projection](../book/glossary.md#term-Projection) asks for the whole [violation](../book/glossary.md#term-Violation) to be removed at each step, at any $\alpha$ and
+# $\beta$. Where the limit [binds](../book/glossary.md#term-Binding-limit), the [loop gain](../book/glossary.md#term-Loop-gain) is therefore 1, and $K = 1 / T$. With steps of 0.5
+# s, that is 2 per second, far above 0.8. The controller asks again for a correction that has only
+# begun.
 #
 # We try three remedies. Steps of 7.5 s let the inverters finish. A [constraint gain](../book/glossary.md#term-Constraint-gain) of $\eta = 0.2$ asks
 # for only a fifth of the violation at each step, so that $K = \eta / T = 0.4$. And with
@@ -328,11 +326,11 @@ outputs.summary(lowest_limit_with_long_steps=long_steps["lowest limit on αL"].m
 # %% [markdown]
 # ## What to remember
 #
-# - With short steps, what counts is the loop gain per second, $\alpha L / T$. For an inverter of second
-#   order, it must be below $2\zeta\omega$.
+# - With short steps, what counts is the loop gain per second, $\alpha L / T$. For an inverter of
+#   second order, it must be below $2\zeta\omega$.
 # - If a step is as long as the slowest unit needs to come within 5 %, the dynamics hardly matter.
 # - A binding grid limit has the loop gain 1 at any $\alpha$. Long steps, a constraint gain or power
-#   feedback keep it stable.
+#   feedback can make it stable.
 # - Momentum widens the range of stable gains for long steps, but not for short ones.
 #
 # ## Exercises
@@ -359,8 +357,7 @@ limit_alpha = 1.0
 # **Solution**
 #
 # From $e^{-1.5\,\zeta\omega} = 0.25$ we get $\zeta\omega = 0.924$ per second. So a step should last
-# $3 / 0.924 = 3.2$ s. With short steps, the limit is $\alpha = 2\zeta\omega T / L = 0.092$. That is less
-# than a tenth of the limit for long steps, $2 / L = 1$.
+# $3 / 0.924 = 3.2$ s. With short steps, the limit is $\alpha = 2\zeta\omega T / L = 0.092$.
 
 # %% tags=["solution"]
 import numpy as np

@@ -11,10 +11,9 @@
 # %% [markdown]
 # # Many controllers
 #
-# Must one controller see and set everything? It needs a link to every [unit](../book/glossary.md#term-Unit), and it may fail. Often the
-# units also belong to several operators. In the paper's [cascade](../book/glossary.md#term-Cascade), each lower controller follows a
-# request from above. Here no controller is above another. That can leave a limit broken, or the cost too
-# high. We will repair the first with messages between neighbours, and the second with a payment.
+# Your [units](../book/glossary.md#term-Unit) have no link to a central controller, or they belong to several operators. Can each
+# simply control itself? That can leave a limit broken, or the cost too high. We will repair the first
+# with messages between neighbours, and the second with a payment.
 #
 # ## Each unit for itself
 #
@@ -36,9 +35,8 @@
 # could remove the rest with $q_1 = -0.4$. But it measures $v_1 = 1.035$ pu, which is within the limit, so
 # it has no reason to act.
 #
-# We run three kinds of control. The first is one central controller. The second is the same controller
-# for each unit alone, with only its own voltage. The third is a [droop](../book/glossary.md#term-Droop), which absorbs in proportion to
-# its own voltage: nothing at 1.01 pu, and all that it can at 1.05 pu.
+# We compare one central controller, the same controller for each unit alone, and a [droop](../book/glossary.md#term-Droop). The droop
+# absorbs in proportion to its own voltage: nothing at 1.01 pu, and all that it can at 1.05 pu.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -118,9 +116,9 @@ two_buses
 # ## Neighbours that exchange messages
 #
 # Which information does it lack? At [the optimum](controller.ipynb#where-the-loop-stops), the upper
-# voltage limit at unit $i$ has a [multiplier](../book/glossary.md#term-Multiplier) $\mu_i \ge 0$. If the unit is not on a bound, the slope of
-# its cost balances all of these: $2 q_i + \sum_l H_{li}\, \mu_l = 0$. Here $l$ numbers the units too.
-# So
+# voltage limit at unit $i$ has a [multiplier](../book/glossary.md#term-Multiplier) $\mu_i \ge 0$. If the unit is not on a [bound](../book/glossary.md#term-Bound), the
+# slope of its cost balances all of these: $2 q_i + \sum_l H_{li}\, \mu_l = 0$. Here $l$ numbers the
+# units too. So
 #
 # $$
 # q_i = -\tfrac12 \sum_l H_{li}\, \mu_l.
@@ -133,11 +131,11 @@ two_buses
 # \mu_i \leftarrow \max\bigl(0,\ \mu_i + \gamma\, (v_i - 1.05)\bigr).
 # $$
 #
-# The sum seems to need the multipliers of all units. But on a feeder with all units in a row, $H_{li}$ is
-# the reactance that the paths from the slack to $l$ and to $i$ share. So we can compute it in two
-# parts. Number the units from the slack outwards, and let $x_i$ be the reactance of the section that
-# ends at unit $i$. First, $S_i$ adds the multipliers from unit $i$ to the feeder's end. Then $W_i$ adds
-# the products $x_l S_l$ from the slack to unit $i$:
+# The sum seems to need the multipliers of all units. But with all units in a row, $H_{li}$ is the
+# reactance that [their paths to the slack share](sensitivities.ipynb#any-grid-the-jacobian). So we
+# can compute the sum in two parts. Number the units from the slack outwards, and let $x_i$ be the
+# reactance of the section that ends at unit $i$. First, $S_i$ adds the multipliers from unit $i$ to
+# the feeder's end. Then $W_i$ adds the products $x_l S_l$ from the slack to unit $i$:
 #
 # $$
 # \begin{aligned}
@@ -185,14 +183,15 @@ for lost in 0.0, 0.5, 1.0:
     print(f"{lost:4.0%} lost: q = ({q1 + 0:.3f}, {q2:.3f}) Mvar, v2 = {v2:.3f} pu")
 
 # %% [markdown]
-# A lost message does not change where the loop can rest, because at rest an old message equals a new one.
-# But it acts as a delay, and too many losses keep the loop from coming to rest. With no messages at all,
-# each unit is alone again.
+# A lost message does not change where the loop can rest, because at rest an old message equals a new
+# one. But it acts as a delay, and too many losses can keep the loop from coming to rest. With no
+# messages at all, each unit is alone again.
 #
 # ### The same on an AC grid
 #
-# We take the feeder `case33bw` at light load, with four solar plants in a row, between the slack and
-# bus 17. The last of them has little reactive power. For units alone, we let all messages be lost.
+# We take the public feeder `case33bw` at light load, with four solar plants in a row, between the
+# slack and bus 17. The last of them has little reactive power. For units alone, we let all messages
+# be lost.
 
 # %%
 import pandapower as pp
@@ -260,9 +259,9 @@ feeder = pd.DataFrame(
 feeder
 
 # %% [markdown]
-# The neighbours find the central controller's cost, but they correct a violation only gradually. On this
-# feeder the droop holds the limit too, at about eight times that cost. A run is at rest here once its set
-# points stay within 1 kvar of their last values. The run with lost messages is for one [seed](../book/glossary.md#term-Seed).
+# The neighbours find the central controller's cost. Here the droop holds the limit too, at about
+# eight times that cost. A run is at rest here once its set points stay within 1 kvar of their last
+# values. The run with lost messages is for one [seed](../book/glossary.md#term-Seed).
 #
 # ## Areas with costs of their own
 #
@@ -325,10 +324,10 @@ outputs.summary(costs=feeder["cost (Mvar²)"].to_dict())
 # ## What to remember
 #
 # - A unit that sees only its own voltage cannot know that another unit needs help.
-# - With units in a row, two messages between neighbours are enough for the optimum. Lost messages
-#   act as a delay.
-# - Areas that follow their own costs rest at a Nash equilibrium, which can cost more than the optimum.
-# - If each pays for its effect on the others, they reach the optimum. Some may need compensation.
+# - With units in a row, two messages between neighbours can replace a central controller. Lost
+#   messages act as a delay.
+# - Areas that follow their own costs can miss the optimum. If each pays for its effect on the others,
+#   they reach it.
 #
 # ## Exercises
 #

@@ -18,9 +18,8 @@
 #
 # ## A problem that is not convex
 #
-# [Behr et al. 2025](../book/bibliography.md#behr2025) propose a method called PRIME. Their code compares it with
-# the plain projected gradient, which is our controller with $\beta = 1$. One of their examples has two
-# inputs and one output, all without units:
+# [Behr et al. 2025](../book/bibliography.md#behr2025) compare a method of their own with the [plain gradient](../book/glossary.md#term-Gradient-descent), which is our controller
+# with $\beta = 1$. One of their examples has two inputs and one output, all without units:
 #
 # $$
 # \begin{aligned}
@@ -158,7 +157,7 @@ outputs.figure("paths", fig)
 plots.show(
     fig,
     caption=f"""The published run ends at the optimum. With $H$ fixed, the loop ends on the same limit, at
-    a cost that is {ends.cost["fixed H"] / ends.cost["search"] - 1:.0%} higher. From another start it
+    a cost that is {100 * (ends.cost["fixed H"] / ends.cost["search"] - 1):.0f} % higher. From another start it
     ends at a local optimum, with the cost {ends.cost["another start"]:g}. The second panel enlarges the
     area around the optimum.""",
     alt="""First panel: an S-shaped band of allowed inputs, and three paths that jump to its left edge.
@@ -186,17 +185,17 @@ plots.show(
 # | Load at bus 2 | 10 kW and 2 kvar |
 # | Generator at bus 2 | $p$ from 0 to 60 kW, and at most 60 kVA |
 #
+# The *short-circuit power* is the squared voltage divided by the size of the source's impedance. The
+# *short-circuit voltage* is the voltage across the transformer's impedance at its rated current. The
+# *no-load current* is the share of the rated current that it draws with no load.
+#
 # The example's file does not state the frequency or the source's impedance. For those we take the
 # defaults of power-grid-model, the program that solves its power flows.
 #
 # In this section, powers are in kW and kvar. The cost is $\Phi = (p - 60)^2 + 0.1\,q^2$, and the
-# voltages must stay within 5 % of 1 pu. The branch limits are on the apparent power at the end nearer
-# to the source. For the line, that limit is $\sqrt 3 \times 400\text{ V} \times 50\text{ A} = 34.6$ kVA.
-#
-# Three of these terms give impedances. The *short-circuit power* is the squared voltage divided by the
-# size of the source's impedance. The *short-circuit voltage* is the voltage across the transformer's
-# impedance at its rated current. The *no-load current* is the share of the rated current that it draws
-# with no load.
+# voltages must stay within 5 % of 1 pu. The branch limits are on the [apparent power](../book/glossary.md#term-Apparent-power) at the end
+# nearer to the source. For the line, that limit is
+# $\sqrt 3 \times 400\text{ V} \times 50\text{ A} = 34.6$ kVA.
 #
 # We write the plant in a few lines. It finds the currents from the voltages, then the voltages from the
 # currents, and repeats that until nothing changes.
@@ -323,8 +322,8 @@ outputs.summary(equal_costs=np.sum(our_costs == published_costs), set_points_w=r
 #
 # - With nothing fitted, the controller gives 51 costs of one research code to six decimals, and the
 #   final set points of another in every published digit.
-# - On a problem that is not convex, the loop finds a local optimum, and the start decides which. With a
-#   fixed $H$, it ends on the limit, but at a higher cost.
+# - On a problem that is not convex, the loop finds a local optimum, and the start decides which. With
+#   a fixed $H$, it can miss even that.
 # - A match tests only what the result depends on. To find out what that is, change each value and run
 #   again.
 #

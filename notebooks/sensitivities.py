@@ -11,10 +11,10 @@
 # %% [markdown]
 # # From power flow to sensitivities
 #
-# A solar plant at the end of a long line wants to feed in 2 MW. That would lift its voltage above the
-# limit. How much must it give up, and could reactive power help instead? The exact answer needs the
-# grid's nonlinear equations. But two slopes give nearly the same answer, and such slopes are all that
-# the controller of this book knows of the grid. This chapter finds them, and shows where they fail.
+# The [last chapter](why_it_matters.ipynb) claimed that each MW of a solar plant lifts its voltage by
+# 0.04 pu. Where does that slope come from, and how far can you trust it? Such slopes are all that our
+# controller knows of the grid. We find them from the grid's nonlinear equations, and show where they
+# fail.
 #
 # If you know power flow, start at [One line, by hand](#one-line-by-hand). The symbols are listed
 # under [Notation](../book/notation.md). In this book, an equation has a number only if it stands in
@@ -22,32 +22,30 @@
 #
 # ## A grid in five minutes
 #
-# A grid is a graph. Its nodes are [buses](../book/glossary.md#term-Bus), and its edges are [branches](../book/glossary.md#term-Branch): lines and transformers.
-# In steady state every voltage and current is a sine wave of the same frequency, so one complex
+# A grid is a graph. Its nodes are [buses](../book/glossary.md#term-Bus), and its edges are [branches](../book/glossary.md#term-Branch): lines and transformers. In
+# [steady state](../book/glossary.md#term-Steady-state), every voltage and current is a sine wave of the same frequency, so one complex
 # number describes each. Bus $i$ has the voltage $V_i = v_i e^{j\theta_i}$, with $j^2 = -1$.
 #
-# - The size $v_i$ is given [per unit](../book/glossary.md#term-Per-unit-pu) (pu), as a share of the bus's nominal voltage. Equipment
-#   needs it near 1. In this book it must mostly stay between 0.95 and 1.05 pu.
-# - A generator or load at the bus feeds in the complex power $s_i = p_i + j q_i$. The
-#   [active power](../book/glossary.md#term-Active-power) $p$, in MW, does work and is paid for. The [reactive power](../book/glossary.md#term-Reactive-power) $q$, in Mvar, swings to and
-#   fro and does no work, but it moves voltages. The inverter that connects a solar plant
-#   can set it at little cost.
-# - Generators, loads and batteries are all [units](../book/glossary.md#term-Unit). In prose and on axes, P and Q are their $p$ and $q$.
-# - A branch has an impedance $r + jx$, with the resistance $r$ and the reactance $x$, and a rating.
-#   Its current as a share of that is its [loading](../book/glossary.md#term-Loading).
+# - The size $v_i$ is given [per unit](../book/glossary.md#term-Per-unit-pu) (pu). In this book it must mostly stay between 0.95 and 1.05
+#   pu.
+# - A [unit](../book/glossary.md#term-Unit) at the bus feeds in the complex power $s_i = p_i + j q_i$. The [active power](../book/glossary.md#term-Active-power) $p$, in MW,
+#   does work and is paid for. The [reactive power](../book/glossary.md#term-Reactive-power) $q$, in Mvar, does no work, but it moves voltages.
+#   A solar plant's [inverter](../book/glossary.md#term-Inverter) can set it at little cost. In prose, we write P and Q.
+# - A branch has an impedance $r + jx$, with the resistance $r$ and the reactance $x$, and a rated
+#   current. Its current as a share of that is its [loading](../book/glossary.md#term-Loading).
 #
 # Ohm's and Kirchhoff's laws are linear. The currents fed into the buses are $I = YV$, where the
-# *admittance matrix* $Y$ is, for plain lines, the graph's Laplacian with the weights
-# $1 / (r + jx)$. But customers fix their power, not their current, and power is voltage times the
-# conjugate of current (the bar). With a sum over all buses $l$:
+# *admittance matrix* $Y$ is built from the branches' $1 / (r + jx)$. But customers fix their power,
+# not their current, and power is voltage times the conjugate of current (the bar). With a sum over
+# all buses $l$:
 #
 # $$
 # p_i + j q_i = V_i \sum_l \overline{Y_{il} V_l}. \tag{2}
 # $$
 #
-# These are the **power-flow equations**: quadratic in $V$, with two real equations a bus. One bus,
-# the [slack](../book/glossary.md#term-Slack), stands for the large grid upstream. Its voltage is fixed, and it supplies whatever
-# power balances the rest. To "run a power flow" is to solve for all other voltages.
+# These are the [power-flow](../book/glossary.md#term-Power-flow) equations. One bus, the [slack](../book/glossary.md#term-Slack), stands for the large grid upstream. Its
+# voltage is fixed, and it supplies whatever power balances the rest. To "run a power flow" is to
+# solve for all other voltages.
 #
 # For an optimiser, then, the grid is a smooth, nonlinear function
 #
@@ -55,8 +53,8 @@
 # y = h(u, d)
 # $$
 #
-# from the powers that we control, $u$, and those that we do not, $d$, to what we measure, $y$. In
-# general it has no formula. The real grid evaluates it for us, all the time.
+# of the powers that we control, the [inputs](../book/glossary.md#term-Input) $u$, and of all other powers, $d$. It gives what we
+# measure, the [outputs](../book/glossary.md#term-Output) $y$. In general it has no formula, but the real grid evaluates it for us.
 #
 # ## One line, by hand
 #
@@ -128,11 +126,11 @@ print(f"pandapower: {feeder([2.0], [0.0]).res_bus.vm_pu[1]:.5f} pu at 2 MW")
 # H = \frac{\partial y}{\partial u} = \begin{pmatrix} 0.04 & 0.02 \end{pmatrix}.
 # $$
 #
-# Feeding in a megawatt lifts the voltage by 0.04 pu, and absorbing two megavars takes that back.
+# So absorbing two Mvar cancels the effect of one MW.
 #
-# On any grid, $H$ is a matrix with a row for each output and a column for each input. The paper calls
-# it $\nabla h$. We take it at one operating point, with the inputs $u_0$ and the outputs $y_0$. To first
-# order, a small move $\Delta u$ changes the outputs by
+# On any grid, $H$ is a matrix with a row for each output and a column for each input. We take it at
+# one operating point, with the inputs $u_0$ and the outputs $y_0$. To first order, a small move
+# $\Delta u$ changes the outputs by
 #
 # $$
 # \Delta y = H\, \Delta u. \tag{3}
@@ -188,14 +186,12 @@ plots.show(
 )
 
 # %% [markdown]
-# The error is of second order: half the distance from the point of linearisation gives a quarter
-# of the error. A normal voltage is no guarantee, since large $p$ and $q$ of opposite sign stay
-# between the dashed lines while the error grows. But the *signs* of the slopes hold over the whole
-# curve of the first panel. [The next chapter](why_feedback.ipynb) shows that feedback needs little more.
+# Half the distance from $u_0$ gives about a quarter of the error. A normal voltage does not mean a
+# small error: large $p$ and $q$ of opposite sign stay between the dashed lines. But in the first
+# panel, the slope keeps its *sign* over the whole curve.
 #
-# Loadings fail in another way. The size of a flow, $|s|$, has a kink at zero. When the sun comes
-# out and a line's flow reverses, more generation no longer relieves the line but loads it, and a
-# slope taken in the morning has the wrong sign.
+# Loadings fail in another way. The size of a flow, $|s|$, has a kink at zero. Once a line's flow
+# reverses, more generation no longer relieves the line but loads it.
 
 # %% tags=["hide-input"]
 fig, ax = plots.figure(figsize=(7.2, 2.8))
@@ -205,19 +201,19 @@ loading = 100 * abs(generation - 2) / voltage(generation - 2, 0) / rating
 slope = (loading[1] - loading[0]) / generation[1]
 ax.plot(generation, loading, label="power flow")
 ax.plot(generation, loading[0] + slope * generation, "--", label="tangent at no generation")
-ax.set(xlabel="generation beside a load of 2 MW (MW)", ylabel="line loading (%)")
+ax.set(xlabel="generation (MW), beside a load of 2 MW", ylabel="line loading (%)")
 ax.legend(frameon=False)
 outputs.figure("loading", fig)
 plots.show(
     fig,
     caption=f"""After the flow reverses, a fixed slope points the wrong way. At 5 MW the tangent
-    says {loading[0] + 5 * slope:.0f} % where the line carries {loading[-1]:.0f} %.""",
+    says −{abs(loading[0] + 5 * slope):.0f} % where the line carries {loading[-1]:.0f} %.""",
     alt="A V-shaped curve of line loading against generation, and a tangent that keeps falling.",
 )
 
 # %% [markdown]
 # The cure is to linearise the complex flow, which is smooth, and to take its direction from the
-# latest measurement. `mofo` does so for every branch.
+# latest measurement.
 #
 # ## Any grid: the Jacobian
 #
@@ -228,9 +224,9 @@ plots.show(
 # 1. Newton's method solves the equations by repeating $z \leftarrow z + J^{-1}\bigl((p, q) - f(z)\bigr)$.
 # 2. At the solution, a small change of power moves the voltages by $\Delta z = J^{-1} (\Delta p, \Delta q)$.
 #
-# So the sensitivities of the voltages are rows of $J^{-1}$, and they come free with a power flow
-# ([Bolognani and Dörfler 2015](../book/bibliography.md#bolognani2015) give the geometry). Those of any other
-# output follow by the chain rule. At the point of collapse, $J$ is singular.
+# So the sensitivities of the voltages are rows of $J^{-1}$, and cost little once the power flow is
+# solved ([Bolognani and Dörfler 2015](../book/bibliography.md#bolognani2015) give the geometry). Those of any other output follow by the
+# chain rule.
 #
 # To find $J$, apply the product rule to $s = \operatorname{diag}(V)\, \overline{YV}$:
 #
@@ -271,16 +267,13 @@ table = pd.DataFrame(H, [f"v{bus}" for bus in buses], names)
 table.round(4)
 
 # %% [markdown]
-# Each entry is in pu per MW or per Mvar. Three things are worth seeing.
+# Each entry is in pu per MW or per Mvar. Every unit moves every voltage, and the far end has the most
+# effect. The entry for buses $i$ and $l$ is close to the resistance, or the reactance, that their
+# paths to the slack share: 0.01, or 0.005, for each section. So on a [feeder](../book/glossary.md#term-Feeder) with no loops, you can
+# estimate $H$ from a map.
 #
-# - Every unit moves every voltage. $J$ is sparse, but $H$ is full.
-# - The entry for buses $i$ and $l$ is close to the resistance, or the reactance, of the stretch of
-#   line that their paths to the slack share: 0.01, or 0.005, for each section. On a radial grid you
-#   can estimate $H$ from a map.
-# - So the far end is both where the voltage strays most and where a unit has most effect.
-#
-# A derivative should be checked against a finite difference. We nudge each input in turn, and ask
-# pandapower:
+# As a check, we *nudge* each input in turn: we change it a little, and ask pandapower for the change
+# of the voltages.
 
 
 # %%
@@ -293,9 +286,8 @@ nudged = [(measured(u + nudge) - measured(u - nudge)) / 0.02 for nudge in 0.01 *
 print("agree to 1e-6:", np.allclose(np.transpose(nudged), H, rtol=0, atol=1e-6))
 
 # %% [markdown]
-# The nudges need no equations, so they could be done on the real grid.
-# [Picallo et al. 2022](../book/bibliography.md#picallo2022) develop that idea: the controller learns $H$ from
-# its own moves.
+# Nudges need no equations, so a controller can also
+# [learn the slopes](wrong_model.ipynb#probing-or-learning) on the real grid.
 
 # %% tags=["remove-cell"]
 outputs.table("sensitivities", table.rename_axis("output"))
@@ -304,20 +296,20 @@ outputs.summary()
 # %% [markdown]
 # ## What to remember
 #
-# - The grid is a nonlinear map $y = h(u, d)$, defined by the power-flow equations.
-# - Its slope $H = \partial y / \partial u$ comes from the inverse of the power-flow Jacobian.
-# - On a radial feeder, a voltage moves by about the shared resistance times $\Delta p$, plus the
-#   shared reactance times $\Delta q$.
-# - The linear model's error grows with the square of the move. It knows nothing of voltage
-#   collapse, and the slope of a loading changes sign when the flow reverses.
+# - The grid is a nonlinear function $y = h(u, d)$. Its slope $H$ comes from the inverse of the
+#   power-flow Jacobian.
+# - On a feeder with no loops, a voltage moves by about the shared resistance times $\Delta p$, plus
+#   the shared reactance times $\Delta q$.
+# - The linear model's error grows with the square of the move. It knows nothing of voltage collapse,
+#   and the slope of a loading changes sign when the flow reverses.
 #
 # ## Exercises
 #
 # ### Exercise 1: how much fits
 #
-# With pencil and the linear model, $v \approx 1 + 0.04\,p + 0.02\,q$: how much may the solar plant on
-# the single line feed in before the voltage reaches 1.05 pu? Which $q$ does it need to feed in 2 MW?
-# Is each answer on the safe side?
+# With the linear model, $v \approx 1 + 0.04\,p + 0.02\,q$: how much may the solar plant on the single
+# line feed in before the voltage reaches 1.05 pu? Which $q$ does it need to feed in 2 MW? Is each
+# answer on the safe side?
 #
 # Define `most_p` in MW and `needed_q` in Mvar. Set `is_safe` to `True` if the true voltage is at most
 # 1.05 pu in both cases, and otherwise to `False`.
@@ -421,7 +413,6 @@ print("Correct: with any more load, the power flow has no solution.")
 #
 # With no losses, each MW fed in is one MW less from the slack: $-1$ at every bus. When the feeder
 # exports, part of an extra MW is lost on the way. When it imports, the extra MW also saves losses.
-# The [stability](stability.ipynb#case-ii) chapter meets this difference again.
 
 
 # %% tags=["solution"]

@@ -12,14 +12,13 @@
 # # Stability and oscillation
 #
 # A higher [gain](../book/glossary.md#term-Gain) $\alpha$ makes the loop faster, until it starts to swing and never comes to rest.
-# The paper finds that point by trying, and sees that momentum moves it. Can we compute it before we
-# switch the controller on? One quadratic equation is enough. It also shows why momentum can double
-# the gain, and why more momentum is not always better.
+# Can we compute that point before we switch the controller on? One quadratic equation is enough. It
+# also shows why [momentum](../book/glossary.md#term-Momentum) can double the largest stable gain, and why more momentum is not always
+# better.
 #
-# Start with an experiment. The second panel below shows the error of a loop with one input. It
-# changes sign at every step. The two dots in the first panel are the *roots* that the next section
-# derives. Lower $\beta$ until the error decays fastest, and see where the dots are then. Next, find
-# the largest $\alpha$ for which some $\beta$ keeps the loop stable.
+# First try it with the sliders, for a loop with one input. Lower the weight $\beta$ of the newest
+# gradient until the error decays fastest. Then find the largest $\alpha$ for which some $\beta$ keeps
+# the loop stable.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -84,7 +83,7 @@ outputs.figure("roots", fig)
 plots.show(
     fig,
     html=html,
-    caption="""Two roots decide how the error develops. It decays if both lie inside the unit
+    caption="""Two roots, derived below, decide how the error develops. It decays if both lie inside the unit
     circle. The nearer the outer one is to the centre, the faster it decays. The cost has the second
     derivative $L = 5$.""",
     alt="""First panel: two roots in the complex plane, with the unit circle. Second panel: the error against the
@@ -110,29 +109,27 @@ plots.show(
 # $$
 #
 # The error is a weighted sum of the powers of the two roots. After some steps, only the root of the
-# larger size matters. We call that size the [rate](../book/glossary.md#term-Rate) $\rho$: each step multiplies the size of the
-# error by about $\rho$. The loop is [stable](../book/glossary.md#term-Stable) if $\rho < 1$, and otherwise the error does not
-# decay. To reduce the error a thousandfold takes about $\ln 0.001 / \ln \rho$ steps.
+# larger size matters. We call that size the [rate](../book/glossary.md#term-Rate) $\rho$: each step multiplies the size of the error
+# by about $\rho$. The loop is [stable](../book/glossary.md#term-Stable) if $\rho < 1$. It then needs about $\ln 0.001 / \ln \rho$
+# steps to reduce the error to a thousandth.
 #
-# A stable loop converges in one of three ways. The roots are complex if
-# $(1 - a\beta)^2 < 4a(1 - \beta)$.
+# With no momentum, the roots are $0$ and $1 - a$. In general, a stable loop converges in one of three
+# ways:
 #
 # | Roots | Name | The error |
 # |---|---|---|
-# | real and positive ($a\beta < 1$) | *overdamped* | keeps its sign |
-# | complex | *underdamped* | oscillates, with a period of $2\pi / \lvert \arg z \rvert$ steps |
-# | real and negative ($a\beta > 1$) | *alternating* | changes its sign at every step |
-#
-# With no momentum, $\beta = 1$, the roots are $0$ and $1 - a$. The loop is then overdamped for
-# $a < 1$, and alternating for $1 < a < 2$.
+# | real and positive | [overdamped](../book/glossary.md#term-Overdamped) | keeps its sign |
+# | complex | [underdamped](../book/glossary.md#term-Underdamped) | oscillates, with a period of $2\pi / \lvert \arg z \rvert$ steps |
+# | real and negative | [alternating](../book/glossary.md#term-Alternating) | changes its sign at every step |
 #
 # ## The stable region
 #
-# The loop becomes unstable when a root leaves the unit circle. There are three places to check.
+# The loop becomes unstable when a root leaves the unit circle, $|z| = 1$. There are three places to
+# check.
 #
 # 1. At $z = 1$. But $\chi(1) = a$ is positive, so no root is ever there.
-# 2. At $z = -1$, when $\chi(-1) = 2 - a(2\beta - 1)$ falls to zero. The error then changes sign at
-#    every step and no longer decays. This is a [period-2 oscillation](../book/glossary.md#term-Period-2-oscillation).
+# 2. At $z = -1$, when $\chi(-1) = 2 - a(2\beta - 1)$ falls to zero. The error then alternates and no
+#    longer decays. This is a [period-2 oscillation](../book/glossary.md#term-Period-2-oscillation).
 # 3. As a complex pair, when the product of the roots, $a(1 - \beta)$, reaches 1. The error then
 #    oscillates with a longer period.
 #
@@ -147,17 +144,17 @@ plots.show(
 #
 # ## Momentum as a filter
 #
-# Why three quarters? Gradient descent is an integral controller, and momentum puts a filter in front of
+# Why three quarters? Gradient descent is an [integral controller](../book/glossary.md#term-Integral-controller), and momentum puts a filter in front of
 # it. With $1/z$ for a delay of one step, the filter is
 #
 # $$
 # F(z) = \beta + (1 - \beta) / z.
 # $$
 #
-# A slow error ($z = 1$) passes unchanged. An error that changes sign at every step ($z = -1$) is
-# multiplied by $2\beta - 1$. So the filter weakens the period-2 oscillation that a high gain causes, and
-# leaves the slow descent as it is. Its price is a delay: the mixed gradient is on average $1 - \beta$
-# steps old. Too much delay causes a slower oscillation.
+# A slow error ($z = 1$) passes unchanged. An alternating error ($z = -1$) is multiplied by
+# $2\beta - 1$. So the filter weakens the period-2 oscillation that a high gain causes. Its price is a
+# delay: the mixed gradient is on average $1 - \beta$ steps old. Too much delay causes a slower
+# oscillation.
 #
 # If you know proportional-integral control, write the move as $-\alpha g_k + \alpha (1 - \beta)(g_k - g_{k-1})$. That is an
 # integral part, and a proportional part with the *opposite* sign.
@@ -210,10 +207,6 @@ plots.show(
 # $$
 # \beta^\star = \frac{2\sqrt a - 1}{a}, \qquad \rho^\star = \lvert 1 - \sqrt a \rvert.
 # $$
-#
-# At $a = 1$ the best choice is no momentum, and one step removes the whole error. For
-# $a \le \tfrac14$, the roots are real for every $\beta$. A smaller $\beta$ is then always a little
-# faster, because the older gradient is larger than the newest one.
 
 # %% tags=["hide-input", "stable-region"]
 fig, ax = plots.figure(figsize=(7.2, 3.9))
@@ -236,8 +229,8 @@ outputs.figure("stable_region", fig)
 plots.show(
     fig,
     caption=r"""The range of stable gains is widest at $\beta = 3/4$. The fastest point is $a = 1$
-    with no momentum. The roots are complex below the dashed line, and real above it and to its
-    left.""",
+    with no momentum. On the dashed line, the two roots are
+    equal.""",
     alt="""A contour map of the rate over loop gain and beta. The stable region is a wedge that
     reaches a loop gain of four at a beta of three quarters.""",
 )
@@ -250,43 +243,35 @@ plots.show(
 # the inputs. A step is the gradient times $\alpha G^{-1}$, with the [metric](../book/glossary.md#term-Metric) $G$. So along each eigenvector of
 # $G^{-1} \nabla^2\Phi$, the loop is the one above, and the eigenvalue is its curvature $L$.
 #
-# The lowest and the highest value of an input are its [bounds](../book/glossary.md#term-Bound). An input that stays on a bound does
-# not move, so we remove its row and column from the matrices. The other inputs are [free](../book/glossary.md#term-Free-input). A grid
-# limit that binds also removes one direction.
+# An input that stays on a [bound](../book/glossary.md#term-Bound), its lowest or highest value, does not move. So only the other,
+# [free](../book/glossary.md#term-Free-input) inputs count. A grid limit that [binds](../book/glossary.md#term-Binding-limit) also removes one direction.
 #
-# This book uses two kinds of cost. With $G = I$, their curvatures are as follows.
+# Suppose that the loop tracks a target for the P and Q of one flow, whose [sensitivity](../book/glossary.md#term-Sensitivity) is $H$. The
+# cost is the squared distance to the target, so the Hessian is $2 H^\top H$. With $G = I$, two
+# curvatures are not zero. One is roughly twice the number of free P inputs, and the other twice that
+# of free Q inputs. The reason is that every unit corrects the full error on its own, whatever its
+# size.
 #
-# - **Following a schedule**, as in [Case I](congestion_management.ipynb), with the weights $A$ on P and $B$ on Q. The Hessian is
-#   $2 \operatorname{diag}(A, B)$, so the curvatures are twice the weights.
-# - **Tracking a target**, as in Case II, for the P and Q of one flow, whose sensitivity is $H$. The Hessian is
-#   $2 H^\top H$, which has two curvatures that are not zero. One is roughly twice the number of
-#   free P inputs, and the other twice the number of free Q inputs. The zero curvatures belong to
-#   exchanges between units that do not change the flow.
-#
-# Why does the number of inputs matter in tracking? Every unit corrects the full error on its own,
-# whatever its size. So ten units together make ten times the correction.
-#
-# One $\alpha$ must suit all curvatures. The largest curvature limits the gain, and the smallest
-# then decides the rate. Let $\kappa = L_\text{max} / L_\text{min}$ be their ratio. The best
-# settings are:
+# One $\alpha$ must suit all curvatures that are not zero. The largest, $L_\text{max}$, limits the
+# gain. The smallest, $L_\text{min}$, then decides the rate. With
+# $\kappa = L_\text{max} / L_\text{min}$, the best settings are:
 #
 # | | $\alpha L_\text{max}$ | $\beta$ | rate $\rho$ |
 # |---|---|---|---|
 # | no momentum | $1 + \rho$ | $1$ | $(\kappa - 1) / (\kappa + 1)$ |
 # | with momentum | $(1 + \rho)^2$ | $\beta^\star$ for that loop gain | $(\kappa - 1) / (\kappa + 3)$ |
 #
-# Exercise 2 derives both rows. For a large $\kappa$, momentum halves the number of steps, and
-# [no setting does better](when_momentum_helps.ipynb).
+# For a large $\kappa$, momentum halves the number of steps (Exercise 2).
 #
 # ## Case II
 #
-# Does this hold on a real grid, with limits? In the paper's [Case II](flexibility_dispatch.ipynb), a
+# Does this hold on an AC grid, with limits? In the paper's [Case II](flexibility_dispatch.ipynb), a
 # medium-voltage (MV) grid must draw a target P and Q at its [interface](../book/glossary.md#term-Interface) to the grid above. Its
 # controller moves its own units, and sends [requests](../book/glossary.md#term-Request) to two low-voltage (LV) grids. A run has
 # *settled* once its distance to the target stays within the [settling band](../book/glossary.md#term-Settling-band).
 #
-# The sliders hold 77 runs of 300 steps. They start at an unstable setting, whose first steps look
-# harmless. Lower $\beta$ until the run settles, and then further until it fails again.
+# The sliders start at an unstable setting. Lower $\beta$ until the run settles, and then further
+# until it fails again.
 
 # %%
 alphas = [round(0.009 * n, 3) for n in range(1, 12)]
@@ -388,7 +373,7 @@ outputs.figure("trajectory", fig)
 plots.show(
     fig,
     html=html,
-    caption=rf"""At $\alpha = 0.09$ with no momentum, the flow comes close to its target. Then the error
+    caption=rf"""At $\alpha = 0.09$ with no momentum, the flow enters the settling band (green). Then the error
     grows again, until the units' bounds stop it. With $\beta = 0.9$, the same gain settles at step
     {runs[0.09, 0.9].settling_step}. The last panel shows only the first 40 steps, with the voltage limits
     dashed.""",
@@ -401,8 +386,8 @@ plots.show(
 # [Most units are on a bound](flexibility_dispatch.ipynb#the-fastest-setting-of-the-paper) during the approach, so
 # the curvature is small. Near the target they leave their bounds, and only then does the instability show.
 #
-# To predict it, we need the MV controller's largest curvature. Before any run, we can count all its
-# inputs as free. The largest stable gain follows from the two conditions:
+# To predict it, we need the MV controller's largest curvature. Before any run, we count all its
+# inputs as free:
 
 # %%
 largest = {"before any run": stability.curvatures(study).max()}
@@ -413,10 +398,10 @@ print(
 
 # %% [markdown]
 # After a run we can do better, in two ways. The LV grids follow their requests slowly, so we leave
-# those inputs out. And the controller's $H$ was taken at the start, under a heavy load, while the grid
-# responds with its true [sensitivity](../book/glossary.md#term-Sensitivity) at the target, $H_\text{true}$. The curvatures are then the
-# eigenvalues of $2 H_\text{true} G^{-1} H^\top$. The table compares both predictions of the largest stable
-# gain with the runs.
+# those inputs out. And the controller's $H$ was taken at the start, under a heavy load, while the
+# grid responds with its true sensitivity at the target, $H_\text{true}$. The curvatures are then the
+# eigenvalues of $2 H_\text{true} G^{-1} H^\top$. The table compares both predictions of the largest
+# stable gain with the runs.
 
 # %% tags=["hide-input"]
 import pandapower as pp
@@ -454,22 +439,21 @@ gain_limits["in the runs"] = [found(beta) for beta in betas]
 gain_limits.rename_axis(columns="β")
 
 # %% [markdown]
-# The runs have the pattern of the theory: the range of gains is widest near $\beta = \tfrac34$. The
-# second prediction agrees with every row. The first is always too low, so it is safe to tune with.
-# Exercise 3 does that, and
-# [Tuning](tuning.ipynb) goes further: it chooses $G$ so that $\kappa$ is near 1.
+# As in the theory, the range of gains is widest near $\beta = \tfrac34$. The second prediction agrees
+# with every row. The first is too low in every row, which is the safe side. Exercise 3 tunes with it.
 #
 # ## Why G must weight the norm
 #
-# A metric $G$ can make the curvatures more equal. But the projection must then use it too. The
-# paper prints its quadratic program (5) with the plain norm, $\lVert w + G^{-1} g \rVert^2$, where this
-# book has $\lVert w + G^{-1} g \rVert_G^2$. The two give the same step if $G$ is a multiple of the
-# identity, if no limit binds, or if $G$ is diagonal and only bounds bind. In general they do not.
+# A metric $G$ can [make the curvatures more equal](tuning.ipynb). But the projection must then use it
+# too. The paper prints its quadratic program (5) with the plain norm, $\lVert w + G^{-1} g \rVert^2$,
+# where this book has $\lVert w + G^{-1} g \rVert_G^2$. The two give the same step if $G$ is a
+# multiple of the identity, if no limit binds, or if $G$ is diagonal and only bounds bind. In general
+# they do not.
 #
-# Take the two inputs of [the controller chapter](controller.ipynb), with $\Phi = (p - 2)^2 + q^2$
-# and the linear limit $Hu \le 0.05$. At the optimum, $(1.4, -0.3)$, the gradient $g$ is parallel to
-# $H^\top$, the normal of the limit. Let $G = \operatorname{diag}(1, 8)$. The loop comes to rest
-# where the projection cancels the whole step, $-\alpha G^{-1} g$.
+# Take the two inputs of [the controller chapter](controller.ipynb), with $\Phi = (p - 2)^2 + q^2$ and
+# the linear limit $Hu \le 0.05$. At the optimum, the gradient $g$ is parallel to the limit's normal,
+# $H^\top$. Let $G = \operatorname{diag}(1, 8)$. The loop comes to rest where the projection cancels
+# the whole step, $-\alpha G^{-1} g$.
 #
 # - In the plain norm, the projection moves along $H^\top$. So the loop rests where $G^{-1} g$ is
 #   parallel to $H^\top$. That is not the optimum.
@@ -532,14 +516,11 @@ outputs.summary(settling_step=best.settling_step, largest_curvature=largest)
 # %% [markdown]
 # ## What to remember
 #
-# - Along a direction with the curvature $L$, the error follows the roots of
-#   $z^2 - (1 - \alpha L \beta) z + \alpha L (1 - \beta)$.
-# - The loop is stable when $\alpha L (2\beta - 1) < 2$ and $\alpha L (1 - \beta) < 1$. Momentum can
-#   double the range of stable gains, at $\beta = \tfrac34$. At best it halves the number of steps.
+# - Along a curvature $L$, the loop is stable when $\alpha L (2\beta - 1) < 2$ and
+#   $\alpha L (1 - \beta) < 1$. Momentum can double the range of stable gains, at $\beta = \tfrac34$.
 # - Momentum is a filter. It weakens an error that alternates, and its price is a delay.
-# - When the loop tracks a flow with $G = I$, $L$ grows with the number of free inputs, not with
-#   their size.
-# - Inputs on a bound do not add to $L$, so an instability can show late. Tune with all inputs free.
+# - When the loop tracks a flow, $L$ grows with the number of free inputs. So an instability can show
+#   late, when inputs leave their bounds.
 # - If the projection uses the norm of $G$, the metric changes the path, but not the conditions for
 #   rest.
 #
@@ -568,13 +549,12 @@ predictions = [
 #
 # The loop gains are 0.5, 1.8, 1.8, 3 and 3.
 #
-# 1. The larger root is $1 - a = 0.5$, so the loop is overdamped.
-# 2. The larger root is $1 - a = -0.8$, so the loop is alternating.
-# 3. The roots are complex, with the size $\sqrt{1.8 \times 0.3} = 0.73$. The loop is underdamped.
-# 4. Here $a(2\beta - 1) = 2.4$, which is above 2. The roots are $-0.2$ and $-1.5$, so the loop is
-#    unstable and the error diverges.
-# 5. The roots are complex, with the size $\sqrt{0.6} = 0.77$. The loop is underdamped, but the
-#    period is little more than two steps, so it looks alternating.
+# 1. The root $1 - a$ is 0.5: overdamped.
+# 2. The root $1 - a$ is $-0.8$: alternating.
+# 3. The roots are complex, with the size $\sqrt{1.8 \times 0.3} = 0.73$: underdamped.
+# 4. The roots are $-0.2$ and $-1.5$: unstable.
+# 5. The roots are complex, with the size $\sqrt{0.6} = 0.77$: underdamped. The period is little more
+#    than two steps, so it looks alternating.
 
 # %% tags=["solution"]
 import numpy as np
@@ -607,7 +587,7 @@ print("Correct: all five predictions.")
 #
 # Derive the best rates for curvatures between $L_\text{min}$ and $L_\text{max}$. With no momentum,
 # give both the same rate. With momentum, give $L_\text{max}$ a double root at $-\rho$, and
-# $L_\text{min}$ a root at $+\rho$. Check by a numerical search that no other setting is better.
+# $L_\text{min}$ a root at $+\rho$.
 #
 # Define the functions `plain_rate(kappa)` and `momentum_rate(kappa)`. Then define
 # `momentum_settings(kappa)`, which returns the loop gain $\alpha L_\text{max}$ and the $\beta$ that reach
@@ -702,8 +682,8 @@ print("Correct: a search finds no better setting.")
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# It settles, with no trial at all. But during the approach many inputs are on a bound, so the loop gain
-# is lower than the one we tuned for.
+# It settles at the first try. But we tuned for all inputs, and during the approach many are on a
+# bound. So the loop gain is lower than planned.
 
 # %% tags=["solution"]
 alpha, beta = stability.best_settings(stability.curvatures(study))
@@ -724,8 +704,7 @@ print("Correct: the run settles, with no sweep.")
 # ### Exercise 4: a late measurement
 #
 # Suppose that every measurement arrives one step late. Find the characteristic polynomial, and the
-# largest stable loop gain for several $\beta$. Does momentum still widen the stable range? What
-# would you try instead?
+# largest stable loop gain for several $\beta$. Does momentum still widen the stable range?
 #
 # Define the function `late_polynomial(a, beta)`, which returns the coefficients with the highest power
 # first. Define `late_limits`, the largest stable loop gains for $\beta = 0.25$, 0.5, 0.75 and 1, to two
@@ -749,9 +728,6 @@ late_limits = [2.0, 2.0, 2.0, 2.0]
 # $\beta = 1$, the largest stable loop gain falls from 2 to 1. The roots now leave the unit circle
 # as a complex pair, and not at $-1$. The older gradient adds more delay, so momentum only makes the
 # stable range narrower.
-#
-# Instead, keep $\beta = 1$ and lower the gain. Or correct the late measurement: add $H$ times the
-# move that was made since it was taken. If $H$ is right, this removes the delay.
 
 # %% tags=["solution"]
 import numpy as np

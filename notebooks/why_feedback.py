@@ -11,32 +11,30 @@
 # %% [markdown]
 # # Why feedback
 #
-# An operator computes the best set points on a model of the grid, and sends them out. On the model, every
-# voltage is within its limit. On the real grid one is too high, and stays so, because the model was a
-# little wrong. Must the operator build a better model? No: the same wrong model keeps the limit, if it is
-# used in a loop with measurements. This chapter shows why, and what the error costs instead.
+# An operator computes the best set points on a model of the grid, and sends them out. On the model,
+# every voltage is within its limit. On the real grid one is too high, and stays so, because the model
+# was a little wrong. Must the operator build a better model? No: the same wrong model keeps the
+# limit, if it is used in a loop with measurements. We show why, and what the error costs instead.
 #
 # If you know projected gradient descent, start at [The open loop](#the-open-loop).
 #
 # ## Gradient descent in five minutes
 #
-# The solar plant of [the last chapter](sensitivities.ipynb) could deliver 2 MW. Put a price on
-# missing that, the *cost* $\Phi(p) = (p - 2)^2$. Its slope, or *gradient*, is $g = 2(p - 2)$, and
-# it points uphill. **Gradient descent** takes a step the other way, again and again. The index $k$
-# counts the steps, and $\alpha > 0$ sets their size:
+# Our solar plant could deliver 2 MW. Put a price on missing that, the *cost* $\Phi(p) = (p - 2)^2$.
+# Its slope, or *gradient*, is $g = 2(p - 2)$, and it points uphill. [Gradient descent](../book/glossary.md#term-Gradient-descent) takes a step
+# the other way, again and again. The index $k$ counts the steps, and $\alpha > 0$ sets their size:
 #
 # $$
 # p_{k+1} = p_k - \alpha\, g_k = p_k + 2\alpha\, (2 - p_k).
 # $$
 #
-# A power engineer has seen this before. It is an integral controller: at each step it adds a
-# multiple of the error, so it can rest only where the error is zero. The *step size* $\alpha$ is
-# its [gain](../book/glossary.md#term-Gain), and this book calls it that. With several inputs, the gradient is the vector of the
-# slopes along each, and nothing else changes.
+# This is an [integral controller](../book/glossary.md#term-Integral-controller): at each step it adds a multiple of the error, so it can rest only
+# where the error is zero. We call $\alpha$ its [gain](../book/glossary.md#term-Gain). With several inputs, the gradient is the
+# vector of the slopes along each.
 #
 # Limits add one move. After each step, go to the nearest point that is allowed. That is a
-# [projection](../book/glossary.md#term-Projection), and the whole is *projected gradient descent*. With one input it is clipping, as
-# in an integrator with anti-windup. If the plant may deliver at most 1.25 MW:
+# [projection](../book/glossary.md#term-Projection), and the whole is *projected gradient descent*. If the plant may deliver at most 1.25
+# MW:
 #
 # $$
 # p_{k+1} = \min(p_k - \alpha\, g_k,\ 1.25).
@@ -117,8 +115,7 @@ planned = 0.3 + 0.05 / 0.03  # where the model reaches 1.05 pu
 print(f"the plan is {planned:.3f} MW, and the grid answers with {true_voltage(planned):.4f} pu")
 
 # %% [markdown]
-# An optimum lies *on* a limit, since that is what stopped it. So any error in the wrong direction
-# is a [violation](../book/glossary.md#term-Violation).
+# The plan lies exactly *on* the model's limit. So any error in the wrong direction is a [violation](../book/glossary.md#term-Violation).
 #
 # ## The closed loop
 #
@@ -129,8 +126,8 @@ print(f"the plan is {planned:.3f} MW, and the grid answers with {true_voltage(pl
 # $$
 #
 # Take one step of projected gradient descent under this limit, apply it, and measure again. This is
-# [Online Feedback Optimization](../book/glossary.md#term-Online-Feedback-Optimization-OFO) (OFO): the algorithm's iterates are the grid's [set points](../book/glossary.md#term-Set-point), and
-# the grid takes the place of the power-flow solver ([Hauswirth et al. 2024](../book/bibliography.md#hauswirth2024)).
+# [Online Feedback Optimization](../book/glossary.md#term-Online-Feedback-Optimization-OFO) (OFO): the algorithm's points are the grid's [set points](../book/glossary.md#term-Set-point), and the
+# grid takes the place of the power-flow solver ([Hauswirth et al. 2024](../book/bibliography.md#hauswirth2024)).
 
 
 # %%
@@ -151,16 +148,15 @@ for k, p in enumerate(feedback(believed_slope=0.03)):
 # is still there, but it multiplies the *move*. Once the loop is at rest, $p_{k+1} = p_k$, and the
 # limit reads $v_k \le 1.05$: a statement about the real grid, with no model in it.
 #
-# That argument holds for any grid and any $\hat H$, as long as the units can make a move that meets the
-# predicted limits. It promises nothing about the way there, where
-# the voltage does overshoot, nor that the loop comes to rest at all. Exercise 2 finds out when.
+# That holds for any grid and any $\hat H$, if each step is [feasible](../book/glossary.md#term-Infeasible): the units can make a move that
+# meets the predicted limits. But does the loop come to rest? Exercise 2 finds out.
 #
 # ## The same on a benchmark grid
 #
-# The CIGRE medium-voltage grid has 15 buses, eight solar plants and a wind plant. We enlarge the
-# plants, set the slack to 1.04 pu, and pick a quiet, sunny and windy hour. The cost is the sum of
-# the squares of each plant's lost, or [curtailed](../book/glossary.md#term-Curtailment), P and of its Q. The operator's model has all
-# lines 25 % too short, and expects 30 % of the peak load where 20 % comes.
+# The [CIGRE](../book/glossary.md#term-CIGRE) medium-voltage grid has 15 buses, eight solar plants and a wind plant. We enlarge the
+# plants, set the slack to 1.04 pu, and pick a quiet, sunny and windy hour. The cost is the sum of the
+# squares of each plant's lost, or [curtailed](../book/glossary.md#term-Curtailment), P and of its Q. The operator's model has all lines 25 %
+# too short, and expects 30 % of the peak load where 20 % comes.
 
 # %%
 import pandapower as pp
@@ -197,9 +193,9 @@ print(f"with the plan, in the model:      {voltages(model, plan).max():.4f} pu")
 print(f"with the plan, in the real grid:  {voltages(grid, plan).max():.4f} pu")
 
 # %% [markdown]
-# The plan is a full AC optimum, and on its own model it is flawless. For the closed loop we take
-# $\hat H$ from that same model, by nudging each input. `mofo.Controller` is the loop above for many
-# inputs, and [the next chapter](controller.ipynb) builds it. It never sees `grid`, only its voltages.
+# The plan is optimal on its own model. For the closed loop we take $\hat H$ from that same model, by
+# nudging each input. `mofo.Controller` is the loop above for many inputs, and
+# [the next chapter](controller.ipynb) builds it. It never sees `grid`, only its voltages.
 
 # %%
 base = voltages(model, schedule)
@@ -234,8 +230,8 @@ ax.legend(frameon=False)
 outputs.figure("open_and_closed_loop", fig)
 plots.show(
     fig,
-    caption=f"""One wrong model, two outcomes. Its optimum leaves the grid at {open_loop:.3f} pu
-    for good. Feedback with its sensitivities ends at {highest[-1]:.3f} pu.""",
+    caption=f"""One wrong model, two outcomes. Its optimum leaves the grid at {open_loop:.3f} pu.
+    Feedback with its sensitivities ends at {highest[-1]:.3f} pu.""",
     alt="""The highest voltage against the step. Both lines start above the limit. The open loop
     stays above it, and feedback settles on it.""",
 )
@@ -255,21 +251,18 @@ table = pd.DataFrame({name: outcome(u) for name, u in ends.items()}).T
 table
 
 # %% [markdown]
-# The open loop is cheapest only because it breaks the limit. Feedback holds the limit, and pays a
-# little more than the true optimum: it curtails less, but uses more Q. The measurement says *how
-# much* must be done, but $\hat H$ still decides *who* does it. Here all lines are wrong by the same
-# factor, so the shares are nearly right. Exercise 3 is less kind.
+# The open loop is cheapest only because it breaks the limit. Feedback holds the limit, at almost the
+# cost of the true optimum. The measurement says *how much* must be done, but $\hat H$ still decides
+# *who* does it. Here all lines are wrong by the same factor, so the shares are nearly right. In
+# Exercise 3 they are not.
 #
 # ## What feedback does not give
 #
-# - **Safety on the way.** Limits hold at rest. A step can break them, by the error of $\hat H$ times
-#   the move.
-# - **Sight of what is not measured.** A bus with no meter is protected only by a model or a margin.
-# - **Stability for free.** A loop can oscillate or diverge, which a plan cannot.
-#   [Stability](stability.ipynb) says when.
-# - **Any speed you like.** We assume that the grid and its units settle between two steps
-#   ([Hauswirth et al. 2021](../book/bibliography.md#hauswirth2021)), and that loads change more slowly than the
-#   loop converges. [An imperfect world](imperfect_world.ipynb) drops some of these assumptions.
+# - **Safety on the way.** A step can break a limit, by the error of $\hat H$ times the move.
+# - **Protection with no meter.** A bus that is not measured needs a model or a [margin](../book/glossary.md#term-Margin).
+# - **Stability.** A loop [can oscillate](stability.ipynb), which a plan cannot.
+# - **Speed.** We assume that the units [settle between two steps](dynamics.ipynb), and that loads
+#   change more slowly than the loop converges.
 
 # %% tags=["remove-cell"]
 outputs.table("outcomes", table.rename_axis("method"))
@@ -282,7 +275,7 @@ outputs.summary(open_loop_vm_pu=open_loop, feedback_vm_pu=highest[-1])
 # - An optimum sits on a limit, so an open loop turns model error into violations.
 # - OFO predicts from the latest measurement. It needs slopes, but no load data and no power flow.
 # - If the loop comes to rest with a feasible step, the measured limits hold, whatever the model.
-#   Wrong slopes cost optimality, speed and, in the end, stability.
+#   Wrong slopes can raise the cost, slow the loop, or make it unstable.
 #
 # ## Exercises
 #
@@ -308,7 +301,7 @@ failing_gain = 0.1
 #
 # Subtract 2 from both sides of $p_{k+1} = p_k - 2\alpha (p_k - 2)$. The gain $\alpha = \tfrac12$
 # arrives in one step. Above it the error changes sign at every step, and from $\alpha = 1$ it no
-# longer shrinks. The 2 in $1 - 2\alpha$ is the cost's second derivative, its *curvature*.
+# longer shrinks. The 2 in $1 - 2\alpha$ is the cost's second derivative, its [curvature](../book/glossary.md#term-Curvature).
 
 # %% tags=["solution"]
 fastest_gain, failing_gain = 0.5, 1.0
@@ -358,8 +351,7 @@ safer_guess = ""  # "high" or "low"
 #
 # The move is $(1.05 - v_k) / \hat H$, and the voltage changes by $H$ times that. The factor is
 # $1 - H / \hat H$, so the loop converges for every $\hat H > H / 2$. Too high a guess is slow, but
-# never overshoots. Below half the true slope, the voltage jumps across the limit for ever. The gain
-# $\alpha$ is not in the factor: it does not slow the correction of a violation.
+# never overshoots. Below half the true slope, the voltage jumps across the limit for ever.
 
 
 # %% tags=["solution"]
@@ -408,17 +400,16 @@ print("Correct: your factor predicts the loop.")
 # ### Exercise 3: hardly a model at all
 #
 # On the CIGRE grid, throw the model away. Tell the controller only that each MW and each Mvar lifts
-# every voltage by 0.02 pu, except at the slack. Predict whether the limit holds and what happens to
-# the cost, then try it. What is the least that you would want to know about a real feeder?
+# every voltage by 0.02 pu, except at the slack, which is bus 0. Predict whether the limit holds and
+# what happens to the cost. Then try it.
 #
 # Define `crude_end`, the last set points that `run_loop` returns for this sensitivity.
 
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# The sign is right and the guess is not too low, so the limit holds. The cost rises, since P and Q
-# of every plant now look equally useful. The feeder's layout and rough lengths would give the shared
-# impedances of [the last chapter](sensitivities.ipynb), and with them most of the difference.
+# The sign is right and the guess is not too low, so the limit holds. The cost rises, since P and Q of
+# every plant now look equally useful.
 
 # %% tags=["solution"]
 crude = np.full(believed_H.shape, 0.02)

@@ -18,8 +18,8 @@
 #
 # ## Flexibility
 #
-# Solar plants, batteries and some loads can change their power when they are asked to. That ability is
-# **flexibility**, and we call each such device a [unit](../book/glossary.md#term-Unit).
+# Solar plants, batteries and some loads can change their power when they are asked to. That ability
+# is [flexibility](../book/glossary.md#term-Flexibility), and we call each such device a [unit](../book/glossary.md#term-Unit).
 #
 # Let the plant deliver the power $p$, and let a neighbour on the same line draw $d$, both in MW. The
 # voltage $v$ is given [per unit](../book/glossary.md#term-Per-unit-pu) (pu), as a share of its nominal value. On our line it is about
@@ -28,9 +28,10 @@
 # v = 1 + 0.04\,(p - d),
 # $$
 #
-# and it must stay below 1.05 pu. Nobody measures $d$, so a fixed cap must assume that it is zero. That
-# allows 1.25 MW. But the voltage can be measured, and it shows how much room is left. So once a minute,
-# we add $(1.05 - v) / 0.04$ to the plant's power, as far as the sun allows. Here are both on an invented day.
+# and it must stay below 1.05 pu. Nobody measures $d$, so a fixed cap must assume that it is zero.
+# That allows 1.25 MW. But the voltage can be measured, and it shows how much room is left. So once a
+# minute, we add $(1.05 - v) / 0.04$ to the plant's power, as far as the sun allows. We compare the
+# cap and this feedback on an invented day.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -67,7 +68,8 @@ ax.plot(hours, sun, ":", color="black", linewidth=1.2)
 ax.plot(hours, controlled, color=colour["blue"])
 ax.plot(hours, capped, "--", color=colour["vermillion"])
 ax.text(12, 2.05, "what the sun offers", ha="center")
-ax.text(12, 1.3, "with feedback", ha="center", color=colour["blue"])
+ax.text(10.6, 1.5, "with feedback", ha="center", color=colour["blue"])
+ax.text(12.5, 1.7, "the load\nis low", ha="center", color=colour["grey"])
 ax.text(12, 1.19, "with a fixed cap", ha="center", va="top", color=colour["vermillion"])
 ax.set(xlabel="time of day (h)", ylabel="solar power (MW)", xlim=(6, 18), ylim=(0, 2.25))
 ax.grid(False)
@@ -75,8 +77,8 @@ outputs.figure("day", fig)
 plots.show(
     fig,
     caption=f"""Feedback uses the room that the neighbour's load makes, and gains the shaded energy. The cap
-    wastes {lost["cap"]:.0%} of the day's energy, and feedback {lost["feedback"]:.0%}. Since it acts a minute
-    late, the voltage reaches {highest:.4f} pu.""",
+    wastes {100 * lost["cap"]:.0f} % of the day's energy, and feedback {100 * lost["feedback"]:.0f} %.
+    Since feedback acts a minute late, the voltage reaches {highest:.4f} pu.""",
     alt="""Solar power over a day. The available power is an arch with its top at 2 MW. The cap cuts it
     flat at 1.25 MW. The power with feedback lies between the two, with a dip at noon.""",
 )
@@ -104,14 +106,14 @@ outputs.summary(share_of_energy_lost=lost, highest_voltage_pu=highest)
 # | Method | What it does | What it needs | Its weakness |
 # |---|---|---|---|
 # | [Optimal power flow](../book/glossary.md#term-Optimal-power-flow-OPF) | Solves the whole problem on a model, and sends the answer | A model of the grid, and every load | An error in either can break a limit |
-# | Model predictive control | Plans some time ahead, applies the plan's start, measures, and plans again | A model over time, and forecasts | Needs the most data and computing |
+# | [Model predictive control](../book/glossary.md#term-Model-predictive-control) | Plans some time ahead, applies the plan's start, measures, and plans again | A model over time, and forecasts | Needs the most data and computing |
 # | OFO | Takes one step towards the optimum, and measures again | Measurements, and rough slopes such as our 0.04 | Needs many steps, and does not plan ahead |
 #
-# OFO has been tried on real equipment. [Ortmann et al. 2024](../book/bibliography.md#ortmann2024) dispatch
-# flexibility with it in a laboratory's distribution grid, with disturbances and beside other controllers.
-# [Ortmann, Rubin et al. 2023](../book/bibliography.md#ortmann2023deployment) install it in a real distribution
-# grid, to run day and night on standard hardware. It has also been proposed for the urgent actions
-# after a fault ([Ortmann, Hotz et al. 2023](../book/bibliography.md#ortmann2023)).
+# OFO has been tried on real equipment. [Ortmann et al. 2024](../book/bibliography.md#ortmann2024) dispatch flexibility with it in a
+# laboratory's distribution grid, with disturbances and beside other controllers.
+# [Ortmann, Rubin et al. 2023](../book/bibliography.md#ortmann2023deployment) install it in a real distribution grid, to run day and night on
+# standard hardware. OFO has also been proposed for the urgent actions after a fault
+# ([Ortmann, Hotz et al. 2023](../book/bibliography.md#ortmann2023)).
 #
 # ## The paper behind this book
 #
@@ -119,10 +121,10 @@ outputs.summary(share_of_energy_lost=lost, highest_voltage_pu=highest)
 # oscillate. [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025momentum), which we call
 # *the paper*, add [momentum](../book/glossary.md#term-Momentum): each step mixes the newest direction with the one before.
 #
-# For its theory, the paper points to [Hauswirth et al. 2021](../book/bibliography.md#hauswirth2021). They
-# bound how fast an optimisation algorithm may run, compared with the system that it controls, for the
-# loop to stay stable. One of their bounds is for momentum methods. Their abstract also warns that
-# accelerated gradient descent, which works well on a computer, is not robust enough for such a loop.
+# For its theory, the paper points to [Hauswirth et al. 2021](../book/bibliography.md#hauswirth2021). They bound how fast an optimisation
+# algorithm may run, compared with the system that it controls, for the loop to stay stable. One of
+# their bounds is for momentum methods. Their abstract also warns that one such method, accelerated
+# gradient descent, is not robust enough for a loop.
 #
 # Those bounds are for algorithms in continuous time. The paper's controller moves in steps, and the paper
 # tests it by simulation, on the two tasks above. We will [derive that controller](controller.ipynb), find

@@ -11,11 +11,11 @@
 # %% [markdown]
 # # A wrong model, or none
 #
-# You do not trust your grid's data. How little must the controller know? With one input, a slope
-# [can only be too large or too small](why_feedback.ipynb#exercise-2-how-wrong-may-the-slope-be). With several,
-# the [sensitivity](../book/glossary.md#term-Sensitivity) can also be wrong about the *direction* in which the outputs move. We will find that a
-# lower [gain](../book/glossary.md#term-Gain) makes up for any error below 90°. With no model at all, the controller can still find the
-# optimum by trial, but slowly.
+# You do not trust your grid's data. How little must the controller know? With one input, it needs
+# [the slope's sign and its rough size](why_feedback.ipynb#exercise-2-how-wrong-may-the-slope-be).
+# With several, the [sensitivity](../book/glossary.md#term-Sensitivity) can also be wrong about the *direction* in which the outputs move.
+# If no limit binds, a lower [gain](../book/glossary.md#term-Gain) keeps the loop [stable](../book/glossary.md#term-Stable) for any such error below 90°. With no
+# model at all, the controller can still come near the optimum by trial, but slowly.
 #
 # ## A turned sensitivity
 #
@@ -158,21 +158,20 @@ plots.show(
 #
 # For a cost $\tfrac12 L \lVert y \rVert^2$ on any linear grid, a step multiplies $y$ by
 # $I - \alpha L H \hat H^\top$. A small enough gain brings $y$ to zero if every eigenvalue of
-# $H \hat H^\top$ has a positive real part. Now let $\hat H$ hold only the signs of the entries of $H$,
-# as $+1$ or $-1$.
+# $H \hat H^\top$ has a positive real part. Now let $\hat H$ hold only the signs of the entries of
+# $H$, as $+1$ or $-1$.
 #
-# - **With one output, signs are always enough.** Then $H \hat H^\top$ is one number, the sum of the sizes
-#   of the entries of $H$. It is positive.
-# - **With several outputs, they may not be.** On a [feeder](../book/glossary.md#term-Feeder), every unit raises every voltage. All rows of
-#   $\hat H$ are then equal, and $H \hat H^\top$ has the eigenvalue zero. The controller sees only the sum
-#   of the errors, and stops when that is zero.
+# - **With one output, signs are enough.** Then $H \hat H^\top$ is one number, the sum of the sizes of
+#   the entries of $H$. It is positive.
+# - **With several outputs, they may not be.** On a [feeder](../book/glossary.md#term-Feeder), every unit raises every voltage. All
+#   rows of $\hat H$ are then equal, and $H \hat H^\top$ has the eigenvalue zero. The controller sees
+#   only the sum of the errors, and stops when that is zero.
 #
 # ## No model: probing
 #
-# A controller with no $H$ can still try a move, and watch the cost. This is [model-free control](../book/glossary.md#term-Model-free-control), as
-# [He et al. 2023](../book/bibliography.md#he2023) develop it for feedback optimisation. We follow their
-# idea in a simple form. The controller keeps a centre $\bar u$, and adds a random [probe](../book/glossary.md#term-Probing) to it at each
-# step:
+# A controller with no $H$ can still try a move, and watch the cost. This is [model-free control](../book/glossary.md#term-Model-free-control),
+# here in a simpler form than that of [He et al. 2023](../book/bibliography.md#he2023). The controller keeps a centre $\bar u$, and
+# adds a random [probe](../book/glossary.md#term-Probing) to it at each step:
 #
 # $$
 # u_k = \bar u_k + \delta\, \xi_k.
@@ -206,14 +205,14 @@ class Probing:
 
 
 # %% [markdown]
-# This law uses neither the gradient nor $H$. It has two drawbacks.
+# This law has two drawbacks.
 #
-# - **A lasting loss.** The probes never stop. At the optimum of a quadratic cost, they add $\delta^2 / 2$
-#   times the sum of the curvatures, on average. In our example that is $n\delta^2 / 2$.
+# - **A lasting loss.** The probes never stop. At the optimum of a quadratic cost, they add
+#   $\delta^2 / 2$ times the sum of the curvatures, on average. In our example that is
+#   $n\delta^2 / 2$.
 # - **Many steps.** Each step measures one number, the cost, and estimates $n$ slopes from it. So each
-#   estimate is mostly noise. To average that noise out, $\alpha L$ must be well below $1 / n$. The mean
-#   error falls to a tenth in about $\ln 10 / (\alpha L)$ steps. With the true $H$ and $\alpha L = 1$,
-#   one step would remove all of it.
+#   estimate is mostly noise. To average that noise out, $\alpha L$ must be well below $1 / n$. The
+#   mean error falls to a tenth in about $\ln 10 / (\alpha L)$ steps.
 #
 # We test both with $\delta = 0.1$ and $\alpha = 0.1 / n$, on the example above with $n$ inputs, and take
 # the mean of ten runs.
@@ -248,8 +247,8 @@ pd.DataFrame(prices)
 #
 # ## The same on an AC grid
 #
-# We take the feeder `case33bw` at light load, with four batteries. Their eight inputs, P and Q, must lower
-# the power that the feeder draws by 0.4 MW and 0.3 Mvar. No grid limit binds.
+# We take the public feeder `case33bw` at light load, with four batteries. Their eight inputs, P and
+# Q, must lower the power that the feeder draws by 0.4 MW and 0.3 Mvar. No grid limit binds.
 
 # %%
 import pandapower as pp
@@ -313,9 +312,9 @@ for degrees in 0, 30, 60:
 pd.DataFrame(turns).T.rename_axis(columns="θ")
 
 # %% [markdown]
-# The formula holds on the AC grid too, to within these 10 %. Next we keep only the signs. The effects
-# of the batteries' P on the drawn Q, and of their Q on the drawn P, come from the losses and are very
-# small. We try once with their signs, and once with zero for them.
+# So the formula holds to within 10 %. Next we keep only the signs. The effects of the batteries' P on
+# the drawn Q, and of their Q on the drawn P, come from the losses and are very small. We try once
+# with their signs, and once with zero for them.
 
 
 # %%
@@ -323,18 +322,20 @@ def signs_of_large_effects(H):
     return np.sign(H) * (abs(H) > 0.5)
 
 
+# outcome runs the loop at this gain, with this change to the two rows of H.
 print("all signs:             ", outcome(0.05, np.sign))
 print("signs of large effects:", outcome(0.05, signs_of_large_effects))
 
 # %% [markdown]
-# All entries of these two rows are negative, so the rows of signs are equal, and the controller sees only
-# the sum of the two errors. Here it is enough to know which effects are large, and the signs of those.
+# All entries of the two rows are negative, so the rows of signs are equal, and the loop rests away
+# from the target. Here the controller must also know which effects are large.
 #
 # ### Probing, or learning
 #
-# A grid's controller usually knows its cost function, and measures more than the cost. It can then use
-# the same probes to *learn* $H$. The next law probes for 16 steps, fits $H$ to the measured outputs by
-# least squares, and gives it to the paper's law. It starts with no model either.
+# A grid's controller usually knows its cost function, and measures more than the cost. It can then
+# use the same probes to [learn](imperfect_world.ipynb#a-wrong-model-and-learning-a-better-one) $H$.
+# The next law probes for 16 steps, fits $H$ to the measured outputs by least squares, and gives it to
+# the paper's law.
 #
 # We compare it with `Probing`. Both use probes of $\delta = 10$ kW or kvar. At the start,
 # $\lVert g \rVert$ is about 2 MVA, so `Probing` needs a gain below 0.005. We take 0.003.
@@ -403,9 +404,9 @@ plots.show(
 # With two curvatures of 8, the formula for the lasting loss gives $8\delta^2$. The cost is the squared
 # distance, so that predicts $\sqrt 8\, \delta = 28$ kVA.
 #
-# Learning is faster, because it uses every output of every probe, and stores them. But it needs more: a
-# meter for each output, and the formula of the cost. Probing needs only the cost's value. The
-# measurements here are exact. Noise or changing loads would disturb both laws.
+# Learning is faster, because it stores every output of every probe. But it needs a meter for each
+# output, and the formula of the cost. Probing needs only the cost's value. Noise or changing loads,
+# which we leave out, would disturb both.
 
 # %% tags=["remove-cell"]
 outputs.table("turns", pd.DataFrame(turns).T.rename_axis("angle"))
@@ -415,12 +416,13 @@ outputs.summary(probing_steps_to_a_tenth=steps_to_a_tenth(distances["probing"]))
 # %% [markdown]
 # ## What to remember
 #
-# - A sensitivity that is turned by $\theta$ limits the loop gain to $2\cos\theta$. From 90° on, no gain
-#   works. With a large error, momentum lowers that limit further.
-# - Signs are enough for one output. For several, they fail if two outputs have the same signs.
+# - A sensitivity that is turned by $\theta$ limits the loop gain to $2\cos\theta$. From 90° on, no
+#   gain works. With a large error, momentum lowers that limit further.
+# - With a small gain, signs are enough for one output. For several, they fail if two outputs have the
+#   same signs.
 # - Probing needs no model. But it needs many steps, and its probes cause a lasting loss.
-# - If the outputs are measured exactly, a few probes give $H$. The loop is then as fast as with the
-#   true $H$.
+# - With exact measurements, probes can also give $H$. The loop is then about as fast as with the true
+#   $H$.
 #
 # ## Exercises
 #
@@ -453,9 +455,9 @@ best_factor = 0.0
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# The squared factor, $1 - 2\alpha L \cos\theta + (\alpha L)^2$, is smallest at $\alpha L = \cos\theta$.
-# That is half of the largest stable loop gain, and gives $\alpha = 0.25$. The factor is then
-# $\sin\theta = 0.866$. A tenth of the error is left after 16 steps, where the true model needs one step.
+# The squared factor, $1 - 2\alpha L \cos\theta + (\alpha L)^2$, is smallest at
+# $\alpha L = \cos\theta$. That gives $\alpha = 0.25$. The factor is then $\sin\theta = 0.866$. A
+# tenth of the error is left after 16 steps, where the true model needs one step.
 
 # %% tags=["solution"]
 import numpy as np
