@@ -277,11 +277,16 @@ table.round(4)
 
 
 # %%
-def measured(u):
-    return feeder(u[:4], u[4:]).res_bus.vm_pu.to_numpy()[1:]
-
-
 u = np.r_[np.full(4, 0.5), np.zeros(4)]
+net = feeder(u[:4], u[4:])
+
+
+def measured(u):
+    net.sgen["p_mw"], net.sgen["q_mvar"] = u[:4], u[4:]
+    pp.runpp(net, numba=False)
+    return net.res_bus.vm_pu.to_numpy(copy=True)[1:]
+
+
 nudged = [(measured(u + nudge) - measured(u - nudge)) / 0.02 for nudge in 0.01 * np.eye(8)]
 print("agree to 1e-6:", np.allclose(np.transpose(nudged), H, rtol=0, atol=1e-6))
 
@@ -417,7 +422,11 @@ print("Correct: with any more load, the power flow has no solution.")
 
 # %% tags=["solution"]
 def slack_slopes(each):
-    drawn = [feeder(each + nudge, 0).res_ext_grid.p_mw[0] for nudge in 1e-3 * np.eye(5, 4, k=-1)]
+    line, drawn = feeder([each] * 4, 0), []
+    for nudge in 1e-3 * np.eye(5, 4, k=-1):  # first none, then one at each bus
+        line.sgen["p_mw"] = each + nudge
+        pp.runpp(line, numba=False)
+        drawn.append(line.res_ext_grid.p_mw[0])
     return (np.array(drawn[1:]) - drawn[0]) / 1e-3
 
 

@@ -274,7 +274,7 @@ plots.show(
 # until it fails again.
 
 # %%
-alphas = [round(0.009 * n, 3) for n in range(1, 12)]
+alphas = [round(0.009 * n, 3) for n in range(5, 12)]
 betas = [0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
 
 study = mofo.cases.flexibility_dispatch()
