@@ -11,18 +11,19 @@
 # %% [markdown]
 # # Case I: congestion management
 #
-# You operate a 20 kV [feeder](../book/glossary.md#term-Feeder), and its voltage is too low. You can change the power of 20 generators
-# and loads, but each MW that you move upsets a customer's schedule. Soon your largest generator, a
-# wind plant, will [trip](../book/glossary.md#term-Trip), and the voltage will fall again. How fast
-# can you bring it back, and at what cost?
+# You operate a 20 kV [feeder](../book/glossary.md#term-Feeder), and its voltage is too low. You can
+# change the power of 20 generators and loads, but your customers want to keep their
+# [schedules](../book/glossary.md#term-Schedule). Soon your largest generator, a wind plant, will
+# [trip](../book/glossary.md#term-Trip), and the voltage will fall again. How fast can you bring it
+# back, and at what cost?
 #
 # The [controller](controller.ipynb) needs one step each time, and leaves the schedules almost
 # untouched. This is the first case study of
 # [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025momentum). The paper does not
-# give its start, its units' limits or its weights. We
-# [fitted](reproduction.ipynb#what-we-fitted) this [set-up](../book/glossary.md#term-Set-up) to the
-# paper's words. To try another, change `setup` here or with [papermill](../book/papermill.md). The
-# figures and their captions follow your values, and the text describes the defaults.
+# give its start, its units' limits or its weights. We [fitted](reproduction.ipynb#what-we-fitted) this
+# [set-up](../book/glossary.md#term-Set-up) to the paper's words. If you
+# [rerun the chapter](../book/papermill.md) with another `setup`, the figures change, but the text does
+# not.
 
 # %% tags=["parameters"]
 alpha = 0.8  # the gain, in (0, 1]
@@ -56,10 +57,10 @@ outputs = Outputs(
 # %% [markdown]
 # ## The grid
 #
-# The [CIGRE](../book/glossary.md#term-CIGRE) medium-voltage benchmark ([CIGRE 2014](../book/bibliography.md#cigre2014)) has two
-# feeders, each behind its own transformer. The long one has eight small photovoltaic (PV) plants,
-# eleven loads, and a wind plant of 1.5 MW at bus 7. Voltages are in per unit (pu): 1 pu is the
-# nominal voltage, and the limits are 0.95 and 1.05 pu.
+# The [CIGRE](../book/glossary.md#term-CIGRE) medium-voltage benchmark
+# ([CIGRE 2014](../book/bibliography.md#cigre2014)) has two feeders, each behind its own transformer.
+# The long one has eight small photovoltaic (PV) plants, eleven loads, and a wind plant of 1.5 MW at bus
+# 7. The voltage limits are 0.95 and 1.05 [per unit](../book/glossary.md#term-Per-unit-pu) (pu).
 
 # %%
 study = congestion_management(**setup)
@@ -147,10 +148,13 @@ inputs.groupby([quantities, kinds])[["min", "start", "max"]].sum().round(2) + 0.
 # %% [markdown]
 # ## The closed loop
 #
-# We run the loop at the paper's [gain](../book/glossary.md#term-Gain), $\alpha = 0.8$, with momentum
-# ($\beta = 0.9$) and without it ($\beta = 1$). Step $k$ is measured after the controller has moved
-# $k$ times. The wind plant trips at step 24, and the controller learns of it only then. A third run
-# has a controller that does not know the lower voltage limit.
+# We run the loop at the paper's [gain](../book/glossary.md#term-Gain), $\alpha = 0.8$, with
+# [momentum](../book/glossary.md#term-Momentum) ($\beta = 0.9$) and without it ($\beta = 1$). The wind
+# plant trips at step 24, and the controller learns of it only then. In a third run, the controller has
+# no lower voltage limit.
+#
+# A run has [settled](../book/glossary.md#term-Settling-step) once all limits hold and every later move
+# $\Delta u$ of the inputs is shorter than $0.005\,\alpha$, in MW and Mvar.
 
 # %%
 runs = {b: mofo.simulate(study, alpha=alpha, beta=b, **settings) for b in (1, beta)}
@@ -252,11 +256,11 @@ plots.show(
 # %% [markdown]
 # ### The limits are restored in one step
 #
-# The [projection](../book/glossary.md#term-Projection) allows a move $\Delta u$ of the inputs only
-# if the *predicted* voltages, $v_k + H \Delta u$, are within their limits. Here $v_k$ is the
-# measurement, and $H$ is the [sensitivity](sensitivities.ipynb) of the voltages to the inputs. If
-# $v_k$ is too low, the controller must therefore correct it at once, however small the gain is. The
-# cost alone would not do that: with no limit in the projection, the voltage stays too low.
+# The [projection](../book/glossary.md#term-Projection) allows a move only if the *predicted* voltages,
+# $v_k + H \Delta u$, are within their limits. Here $v_k$ is the measurement, and $H$ is the
+# [sensitivity](sensitivities.ipynb) of the voltages to the inputs. If $v_k$ is too low, the controller
+# must therefore correct it at once, however small the gain is. With no limit in the projection, the
+# voltage stays too low.
 #
 # What remains after that step is the error of the linear prediction, and the next step removes it.
 # We count a violation below 0.0005 pu as cleared. The trip also overloads the feeder's transformer
@@ -270,8 +274,8 @@ pd.DataFrame(lowest).reindex(shown).T.round(4).rename_axis(columns="step")
 # %% [markdown]
 # ### Momentum damps the oscillation
 #
-# The limits hold after one step, but the cost needs more steps to reach its minimum. Take the wind plant's $q$. Its gradient
-# is $2q$, so without momentum, and before the projection corrects it,
+# The limits hold after one step, but the cost needs more steps to reach its minimum. Take the wind
+# plant's $q$. The cost's gradient is $2q$, so without momentum, and before the projection corrects it,
 #
 # $$
 # q_{k+1} = q_k - 2\alpha \, q_k = (1 - 2\alpha) \, q_k .
@@ -283,14 +287,13 @@ pd.DataFrame(lowest).reindex(shown).T.round(4).rename_axis(columns="step")
 # older one shortens the move, and damps the oscillation. [Stability](stability.ipynb) shows how much
 # momentum is best.
 #
-# A run has *settled* once all limits hold and the length of $\sigma = \Delta u / \alpha$ stays below
-# 0.005, in MW and Mvar, for at least ten more steps. After the trip, both runs settle almost at once.
-# The projection picks the shortest move in the metric $G$. Since $G$ has the weights of the cost,
-# that move is also the cheapest, and leaves little to oscillate.
+# After the trip, both runs settle almost at once. The projection picks the shortest move in the metric
+# $G$. Since $G$ has the weights of the cost, that move is also the cheapest, and leaves little to
+# oscillate.
 #
 # ## Active or reactive power?
 #
-# Both raise the voltage of this feeder. The weights decide, and they choose reactive power.
+# Both raise the voltage of this feeder, but our weights make reactive power the cheaper one.
 
 # %% tags=["hide-input", "paper-figure-4"]
 is_p = inputs.quantity == "p_mw"
@@ -351,8 +354,7 @@ plots.show(
 # at zero, but then the voltage would be too low. So the units end by supplying a little. After the
 # trip, the loads must supply about 1 Mvar, for example from capacitors or inverters of their own.
 #
-# To see what each kind of power achieves, we apply only the moves in $q$, or only those in $p$, and
-# solve the power flow. The *lift* is the rise of the lowest voltage.
+# How far does each kind of power *lift* the lowest voltage? We apply its moves alone.
 
 
 # %% tags=["hide-input"]
@@ -416,8 +418,8 @@ outputs.summary(
 #
 # The law is $q_{k+1} = q_k - 1.6\,(\beta q_k + (1 - \beta)\, q_{k-1})$, with $q_{-1} = q_0$. For
 # $\beta = 1$, each value is $-0.6$ times the last. For $\beta = 0.9$, the law is
-# $q_{k+1} = -0.44\, q_k - 0.16\, q_{k-1}$. The grid has no effect, because no limit binds and this
-# cost does not depend on the measurements.
+# $q_{k+1} = -0.44\, q_k - 0.16\, q_{k-1}$. The grid has no effect, because this cost does not depend on
+# the measurements.
 
 # %% tags=["solution"]
 plain_q, momentum_q = [-0.36, 0.216, -0.130], [-0.36, 0.062, 0.030]
@@ -471,9 +473,9 @@ print("Correct: the metric decides the first move, and the cost decides the last
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# The three factors are $0.04$, $-0.6$ and $-0.92$. With a factor near zero, one step without
-# momentum removes almost all of the error, and the older gradient only slows the loop. The nearer
-# the factor is to $-1$, the more steps momentum saves. It helps a loop whose gain is too high.
+# The three factors are $0.04$, $-0.6$ and $-0.92$. With a factor near zero, one step without momentum
+# removes almost all of the error, and the older gradient only slows the loop. The nearer the factor is
+# to $-1$, the more steps momentum saves.
 
 
 # %% tags=["solution"]

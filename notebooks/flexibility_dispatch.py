@@ -22,13 +22,13 @@
 # This is the second case study of
 # [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025momentum). Three feedback
 # controllers, one for each grid, meet the call in 18 steps. At the same gain without momentum, they
-# never come to rest. This chapter shows why.
+# never come to rest.
 #
 # The paper leaves some values open, such as the limits of the units. Our
 # [set-up](../book/glossary.md#term-Set-up) is
 # [fitted to its step counts](reproduction.ipynb#what-we-fitted). If you
-# [rerun the chapter](../book/papermill.md) with other values, the figures and their captions follow
-# them. The text describes the defaults.
+# [rerun the chapter](../book/papermill.md) with other values, the figures change, but the text does
+# not.
 
 # %% tags=["parameters"]
 alpha = 0.081  # the gain, in (0, 1]
@@ -85,10 +85,10 @@ def count(run):
 # %% [markdown]
 # ## Three grids, three controllers
 #
-# The MV grid is the long feeder of [Case I](congestion_management.ipynb), with its transformer.
-# The villages are two copies of a rural
-# grid from SimBench ([Meinecke et al. 2020](../book/bibliography.md#meinecke2020)), at its buses 5
-# and 8. Each grid meets the one above at a transformer, its *point of common coupling* (PCC).
+# The MV grid is the long feeder of [Case I](congestion_management.ipynb), with its transformer. The
+# villages, LV 5 and LV 8, are at its buses 5 and 8. They are two copies of a rural grid from SimBench
+# ([Meinecke et al. 2020](../book/bibliography.md#meinecke2020)). Each grid meets the one above at a
+# transformer, its *point of common coupling* (PCC).
 #
 # You treat each village as one more flexible load. Its set point is a *request*, which the
 # village's own controller then tries to meet. Such a stack of controllers is a
@@ -161,15 +161,15 @@ plots.show(
 # [gain](../book/glossary.md#term-Gain). The [metric](../book/glossary.md#term-Metric) $G$ is 1 in the
 # MV grid, and 10 in the villages, which therefore move slowly.
 #
-# One MW less load, anywhere, is about one MW less at the PCC. So every MV unit moves by about
-# $2\alpha$ times the error, if it is *free*, which means not on one of its bounds. **With $n$ free
-# units, one step corrects $2\alpha n$ times the error.** This rule explains most of what follows.
+# One MW less load, anywhere, is about one MW less at the PCC. So every MV unit moves by about $2\alpha$
+# times the error, if it is *free*, which means not on one of its bounds. **With $n$ free units, one
+# step corrects $2\alpha n$ times the error.**
 #
 # ## Momentum at a fixed gain
 #
 # [Momentum](../book/glossary.md#term-Momentum) replaces the gradient $g_k$ of step $k$ by
-# $\beta g_k + (1 - \beta)\, g_{k-1}$. So $\beta = 1$ is no momentum, and a lower $\beta$ is more. The
-# paper first compares three values, at $\alpha = 0.05$.
+# $\beta g_k + (1 - \beta)\, g_{k-1}$. A lower $\beta$ is more momentum. The paper first compares three
+# values, at $\alpha = 0.05$.
 
 # %%
 compared = {b: mofo.simulate(study, alpha=0.05, beta=b, **settings) for b in (1, 0.7, 0.4)}
@@ -252,8 +252,8 @@ plots.show(
 )
 
 # %% [markdown]
-# Here the call helps you. Less load means higher voltages, so the first move brings every bus within
-# its limits. Momentum hardly changes the voltages.
+# Less load means higher voltages, so the first move brings every bus within its limits, with any
+# $\beta$.
 #
 # ## The fastest setting of the paper
 #
@@ -362,31 +362,41 @@ measured, asked = flows[last][["p_mw", "q_mvar"]], flows[last][["p_set_mw", "q_s
 purple, orange = "#A8477F", "#B87800"
 
 fig, (plane, closing) = plots.figure(1, 2, figsize=(7.2, 3.6), width_ratios=(5, 4))
-plane.plot(*measured.loc[:moment].T.to_numpy(), ".-", color=purple, linewidth=1)
-plane.plot(*asked.loc[1:moment].T.to_numpy(), ".:", color=orange, linewidth=1)
-here, there = measured.loc[moment], asked.loc[moment]
-plane.annotate("", there, here, arrowprops={"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 3})
-plane.plot(*there, "x", color=orange, markersize=9, markeredgewidth=2)
+for path, colour in (measured, purple), (asked.loc[1:], orange):
+    points = path.loc[:moment].to_numpy()
+    plane.plot(*points.T, ".-", color=colour, linewidth=1, markersize=3)
+    if len(points) > 2:  # an arrow along the longest move shows the direction
+        k = np.linalg.norm(np.diff(points, axis=0), axis=1).argmax()
+        arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+        plane.annotate("", points[k + 1], points[k], arrowprops=arrow | {"mutation_scale": 16})
+here, there = measured.loc[moment].to_numpy(), asked.loc[moment].to_numpy()
+plane.plot(*np.transpose([here, there]), color="black", linewidth=2.5)
+plane.plot(*here, "o", color=purple, markersize=7)
+plane.plot(*there, "X", color=orange, markersize=10)
 gap = f"gap at step {moment}: {gaps.at[moment, last]:.0f} kVA"
-label(plane, gap, (here.to_numpy() + there.to_numpy()) / 2, (8, -7))
+label(plane, gap, (here + there) / 2, (8, -7), fontweight="bold")
 label(plane, "measured flow,\nfrom step 0", measured.iloc[0], (-1, -36), purple)
-label(plane, "request, from step 1", asked.loc[:1].iloc[-1], (7, 0), orange)
-plane.set(
-    xlabel="P drawn by the LV grid (kW)", ylabel="Q drawn (kvar)", title=f"The path of {last}"
-)
+label(plane, "request, from step 1", asked.loc[:1].iloc[-1], (9, 0), orange)
+plane.set(xlabel="P drawn by the LV grid (kW)", ylabel="Q drawn (kvar)")
+plane.set_title(f"{last} lags behind its request")
 plane.margins(0.08)
 
 twins = np.allclose(*gaps.T.to_numpy(), rtol=0.05, atol=0.5)
 for name, dashes in [(last, "-")] if twins else zip(villages, ("-", "--"), strict=True):
     closing.plot(gaps[name].loc[1:shown], dashes, color="black", linewidth=1.3)
     point = gaps[name].loc[: shown // 2]
-    label(closing, " and ".join(villages) if twins else name, (len(point), point.iloc[-1]), (1, 10))
+    words = "the same in\nboth villages" if twins else name
+    label(closing, words, (len(point), point.iloc[-1]), (1, 16))
 if run.settling_step is not None:
     closing.axvline(moment, color=blue, linewidth=1)
-    words = "the MV flow\nhas settled"
+    closing.plot(moment, gaps.at[moment, last], "ko")
+    words = f"step {moment}: the MV\nflow has settled"
     label(closing, words, (moment, 0.85), (5, 0), blue, xycoords=("data", "axes fraction"))
 closing.margins(y=0.12)
-closing.set(xlabel="step", ylabel="gap to the request (kVA)", title="The gap", ylim=(0, None))
+closing.set(xlabel="step", ylabel="gap to the request (kVA)", ylim=(0, None))
+closing.set_title(
+    "The gap closes later" if gaps.at[end, last] < gaps.at[moment, last] / 2 else "The gap"
+)
 outputs.figure("lv_planes", fig)
 inside = units[units.layer == last]
 plots.show(
@@ -395,16 +405,17 @@ plots.show(
     {gaps.at[moment, last]:.0f} kVA from its request, and
     {free(inside, moment)} of its {len(inside)} inputs are free. The run ends with a gap of
     {gaps.at[end, last]:.2f} kVA. A negative P is an export.""",
-    alt="""First panel: the measured flow of one LV grid and its request in the P-Q plane, with an arrow
-    across the gap between them. Second panel: that gap against the step, for both LV grids.""",
+    alt="""First panel: the measured flow of one LV grid and its request in the P-Q plane, with a thick
+    line across the gap between them. Second panel: that gap against the step, for both LV grids.""",
 )
 
 # %% [markdown]
-# The paper sees such a gap too, and explains it by active limits. Here they slow a village down: most
-# of its units are on their bounds, and the few free ones make only small moves. The gap also
-# closes from the other side, since the MV controller takes back part of the Q that it asked for.
+# The paper sees such a gap too, and explains it by
+# [binding limits](../book/glossary.md#term-Binding-limit). Here, too, most of a village's units are on
+# their bounds, and the few free ones make only small moves. The gap also closes from the other side:
+# the MV controller takes back part of its request for Q.
 #
-# You need not wait for them. Whatever a village has not delivered is part of the error that you
+# You need not wait for the villages. Whatever a village has not delivered is part of the error that you
 # measure, so your own units supply it. In fact they supply nearly everything:
 
 # %% tags=["hide-input"]
@@ -535,8 +546,7 @@ distances = np.array([np.linalg.norm(step.reading.y[:2] - goal) for step in reco
 print("within 2 kVA of the target from step", np.flatnonzero(distances > 0.002)[-1] + 1)
 
 # %% [markdown]
-# That is the count from `simulate` again. The lab on the [front page](../book/index.md) runs the same
-# core in your browser.
+# That is the same 18 steps.
 
 # %% tags=["remove-cell"]
 plots.glue("settling_step", run.settling_step)

@@ -15,12 +15,12 @@
 # the optimum? Can it keep up with the sun? What does a wrong model cost? And how late may a
 # measurement be?
 #
-# Each has an answer with a short proof. The last is a warning: where a grid limit binds, the paper's
-# law is on its stability limit with only one step of delay, whatever its gain.
+# Each has an answer with a short proof. The last answer is a warning: where a grid limit binds, the
+# paper's law is on its stability limit with only one step of delay, whatever its gain.
 #
 # ## The conditions
 #
-# We start from five conditions, and later relax one at a time.
+# We start from five conditions, and later relax some of them.
 #
 # 1. The outputs are $y = Hu + d$, with the inputs $u$, a known [sensitivity](../book/glossary.md#term-Sensitivity) $H$, and
 #    the effect $d$ of the unknown loads.
@@ -114,8 +114,9 @@ bound = rho ** np.arange(steps + 1)
 for (name, distance), marker in zip(distances.items(), "os", strict=True):
     ax.semilogy(distance / distance[0], marker, markersize=3.5, label=name)
 ax.semilogy(bound, "k--", linewidth=1, label=r"the bound $\rho^k$")
-ax.set(xlabel="step $k$", ylabel="distance, as a share of the first")
-ax.legend(frameon=False)
+ax.set(xlabel="step $k$", ylabel="share of the first distance")
+ax.set_title("The distance to the optimum, and its bound")
+ax.legend(frameon=False, loc="lower left")
 below = all((d / d[0] <= bound + 1e-9).all() for d in distances.values())
 outputs.figure("convergence", fig)
 plots.show(
@@ -142,8 +143,9 @@ plots.show(
 # $e_{k+1} \le \rho\, e_k + \delta$, and the errors $\delta + \rho\delta + \rho^2\delta + \dots$ add up
 # to the bound.
 #
-# [Davydov et al. 2025](../book/bibliography.md#davydov2025) derive such bounds in continuous time. Here the
-# schedule goes round a circle that crosses the voltage limit. The errors are in MVA.
+# [Davydov et al. 2025](../book/bibliography.md#davydov2025) derive such bounds in continuous time. In
+# our example, the schedule goes round a circle that crosses the voltage limit. The optimum moves by up
+# to $\delta = 0.02$, and all values are in MVA.
 
 # %% tags=["hide-input"]
 angles = 0.02 * np.arange(700)
@@ -168,8 +170,9 @@ tracking.rename_axis(columns="α").round(3)
 # Now the controller believes a wrong matrix $\hat H$. Write $g$ for the gradient, $Dy \le c$ for the
 # grid limits, and $\mu$ for their [multipliers](../book/glossary.md#term-Multiplier).
 #
-# **Theorem.** Let the loop rest at $\hat u$, with a projection that is not [infeasible](../book/glossary.md#term-Infeasible).
-# Then the limits hold. With $t = (\hat H - H)^\top D^\top \mu$,
+# **Theorem.** Let the loop rest at $\hat u$, and let its projection be
+# [feasible](../book/glossary.md#term-Infeasible). Then the limits hold. With
+# $t = (\hat H - H)^\top D^\top \mu$,
 #
 # $$
 # \lVert \hat u - u^\star \rVert \le \frac{\lVert t \rVert}{L_{\min}}, \qquad
@@ -189,8 +192,9 @@ tracking.rename_axis(columns="α").round(3)
 # its optimum by a distance $r$ of at most $\lVert t \rVert / L_{\min}$. The extra cost is at most
 # $\lVert t \rVert\, r - L_{\min} r^2 / 2$, and the largest value of that is the second bound.
 #
-# The bound on the cost grows with the *square* of the error in $H$. That is why a rough model is
-# often enough. Here the controller overestimates the effect of $q$:
+# The bound on the cost grows with the *square* of the error in $H$. That is why a rough model is often
+# enough. Here the controller overestimates the effect of $q$, and the *offset* is
+# $\lVert \hat u - u^\star \rVert$:
 
 # %% tags=["hide-input"]
 schedule = np.array([2.0, 0.0])
@@ -203,12 +207,12 @@ for factor in (1.1, 1.3, 2.0):
     extra = np.sum((rest - schedule) ** 2) - np.sum((best - schedule) ** 2)
     rows[f"{factor - 1:.0%}"] = {
         "offset": np.linalg.norm(rest - best),
-        "its bound": t / L,
+        "bound on the offset": t / L,
         "extra cost": extra,
-        "and its bound": t**2 / (2 * L),
+        "bound on the cost": t**2 / (2 * L),
     }
 offsets = pd.DataFrame(rows).T
-offsets.rename_axis(columns="error").round(4)
+offsets.rename_axis(columns="too large by").round(4)
 
 # %% [markdown]
 # ### At rest outside the limits
@@ -223,8 +227,8 @@ print(f"at rest: p = {p:.1f} MW, q = {q:.1f} Mvar, voltage {1 + H[0] @ (p, q):.2
 print(f"with q = -1 Mvar: voltage {1 + H[0] @ (p, -1):.2f} pu")
 
 # %% [markdown]
-# The controller measures the violation, and moves $q$ the wrong way until it meets its bound. Its
-# model then says that no move can help, although one would.
+# The controller moves $q$ the wrong way, up to its bound. Its model then says that no move can help,
+# although one would.
 #
 # ## The constraint gain
 #
@@ -241,8 +245,8 @@ print(f"with q = -1 Mvar: voltage {1 + H[0] @ (p, -1):.2f} pu")
 # [Allibhoy and Cortés 2024](../book/bibliography.md#allibhoy2024), which never leaves the limits once it is
 # inside them.
 #
-# In code, we hand the law voltage limits that lie nearer to the measurement. With $\eta = 0.5$, each
-# step about halves the violation in `case33bw`:
+# In code, we move the voltage limits nearer to the measurement. With $\eta = 0.5$, each step about
+# halves the violation in `case33bw`:
 
 
 # %%
@@ -319,10 +323,8 @@ pd.DataFrame(rows).T.rename_axis(columns="delay")
 
 # %% [markdown]
 # So the paper's $\eta = 1$ is on the stability limit with one step of delay, and unstable with more.
-#
 # The gain $\alpha$ is not in the bound, so a lower gain does not make the loop settle. It only makes
-# the violations smaller. Once the projection has moved the voltage too far inside its limit, only
-# the gradient step brings it back, and a slow return overshoots less.
+# the violations smaller.
 
 # %%
 laws = {
@@ -341,7 +343,8 @@ for (name, run), style in zip(runs.items(), (":", "--", "-"), strict=True):
     ax.plot(run.history.min_vm_pu[:81], style, linewidth=1.4, label=name)
 ax.axhline(0.95, color="black", linewidth=0.8, label="limit", zorder=1)
 ax.set(xlabel="step $k$", ylabel="lowest voltage (pu)")
-fig.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+ax.set_title("Three steps of delay: a lower η settles, a lower α does not")
+fig.legend(loc="outside lower center", ncols=4, frameon=False, fontsize=9)
 full, tenth, gentle = runs.values()
 outputs.figure("delay", fig)
 plots.show(
@@ -362,8 +365,8 @@ plots.show(
 #   limits start and stop binding, and the paper gives none.
 # - **Case II, with any $\beta$.** It has three controllers, a fixed $H$ on a grid that is not linear,
 #   and many optimal set points. The evidence for it comes from [many set-ups](many_set_ups.ipynb).
-# - **The default controller.** Its [safeguards](../book/robustness.md#the-safeguards) are tested on public
-#   grids, and not proved. The tests also show its [known limits](../book/robustness.md#known-limits).
+# - **The default controller.** Its [safeguards](../book/robustness.md#the-safeguards) are tested on
+#   public grids, and not proved.
 
 # %% tags=["remove-cell"]
 outputs.table("tracking", tracking.rename_axis("alpha"))

@@ -15,12 +15,12 @@
 # messages come late or never, some units ignore their set points, and the model is wrong. Which of
 # these does the feedback correct by itself, and which need a remedy?
 #
-# It copes with lost readings, and mostly with a wrong model. Noise needs a margin. Delay makes the
-# loop oscillate, and one of its two remedies can cause a new failure.
+# The feedback copes with lost readings, and mostly with a wrong model. Noise needs a margin. Delay
+# makes the loop oscillate, and one remedy for that can cause a new failure.
 #
-# Our feeder is `case33bw`. Its loads must reduce their power to keep the voltage above 0.95 pu. We run
-# the paper's law with no momentum and a [loop gain](../book/glossary.md#term-Loop-gain) of 1, which is the
-# [Gauss-Newton step](tuning.ipynb) here. The figures show the true voltages, and not the measured ones.
+# Our feeder is `case33bw`, with 33 buses. Its loads must reduce their power to keep the voltage above
+# 0.95 pu. We run the paper's law with no momentum and a [loop gain](../book/glossary.md#term-Loop-gain)
+# of 1. The figures show the true voltages, and not the measured ones.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -42,11 +42,16 @@ from mofo import plots
 from mofo.cases import feeders
 
 
-def draw_voltages(runs, ax=None, limit=0.95):
-    """Draw each run's lowest voltage."""
+def draw_voltages(runs, ax=None, limit=0.95, event=None):
+    """Draw each run's lowest voltage, and name the event of step 10."""
     ax = ax or plots.figure()[1]
-    for (name, run), marker in zip(runs.items(), "os^D", strict=False):
-        ax.plot(run.history.min_vm_pu, marker=marker, markersize=3, linewidth=1.1, label=name)
+    # Large open squares keep the second run visible under the third.
+    squares = {"marker": "s", "markersize": 6 if len(runs) > 2 else 3, "markerfacecolor": "white"}
+    looks = {"marker": "o", "markersize": 3}, squares, {"marker": "^", "markersize": 3}
+    for (name, run), look in zip(runs.items(), looks, strict=False):
+        ax.plot(run.history.min_vm_pu, linewidth=1.1, label=name, **look)
+    if event:
+        ax.set_title(f"At step 10, {event}")
     ax.axhline(limit, color="black", linestyle="--", linewidth=1, label="limit")
     ax.set(xlabel="step $k$", ylabel="lowest voltage (pu)")
     if not ax.figure.legends:
@@ -58,8 +63,8 @@ def draw_voltages(runs, ax=None, limit=0.95):
 # ## Noise, and a margin
 #
 # The controller steers the *measured* voltage to the limit. With noise, the true voltage is then
-# sometimes above the limit and sometimes below it. A [margin](../book/glossary.md#term-Margin) makes the controller aim inside
-# the limits. Here the noise has a standard deviation of 0.001 pu.
+# sometimes below it. A [margin](../book/glossary.md#term-Margin) makes the controller aim inside the
+# limits. Here the noise has a standard deviation of 0.001 pu.
 
 # %%
 feeder = feeders.case33bw()
@@ -73,14 +78,14 @@ runs = {
 # %% tags=["hide-input"]
 ax = draw_voltages(runs)
 ax.set(xlim=(0, 80), ylim=(0.947, 0.957))
-broken = [(run.history.violation_pu[10:] > 0).mean() for run in runs.values()]
+broken = [(run.history.violation_pu[10:] > 0).sum() for run in runs.values()]
 cost = [run.history.cost[10:].mean() for run in runs.values()]
 fig = ax.figure
 outputs.figure("noise", fig)
 plots.show(
     fig,
     caption=f"""The first 80 of 500 steps. From step 10 on, the voltage is below the limit in
-    {100 * broken[0]:.0f} % of the steps with no margin, and in {100 * broken[1]:.0f} % with a
+    {broken[0]} steps with no margin, and in {broken[1]} with a
     margin of two standard deviations. The margin raises the mean cost by
     {100 * (cost[1] / cost[0] - 1):.0f} %.""",
     alt="Two noisy lines of the lowest voltage against the step, around and above the limit.",
@@ -95,7 +100,8 @@ plots.show(
 #
 # When a reading is lost, the controller uses the value that it had predicted. That does little harm
 # while the loads do not change. A bus with no meter at all is different: the controller cannot see its
-# limit. In this feeder, the voltage is lowest at the two far ends, buses 17 and 32.
+# limit. In this feeder, the voltage is lowest at the two far ends, buses 17 and 32, and both need a
+# meter.
 
 # %%
 cases = {
@@ -108,8 +114,6 @@ for name, missing in cases.items():
     print(f"{name}: the lowest voltage ends at {run.history.min_vm_pu.iloc[-1]:.3f} pu")
 
 # %% [markdown]
-# Here two meters in the right places are enough. With one, the voltage at the other end stays too low.
-#
 # ## Delay and slow units
 #
 # If the measurement is one step late, the controller does not yet see the effect of its last move. So
@@ -169,8 +173,9 @@ plots.show(
 )
 
 # %% [markdown]
-# With the delay and no remedy, a linear grid would oscillate for ever. This one differs a little from its
-# linear model, so the oscillation slowly decays.
+# With the delay and no remedy, the oscillation decays only because this grid is not quite linear. With
+# slow units, the remedies have a price: the voltage no longer overshoots, but it first reaches the
+# limit much later.
 #
 # ## The price of power feedback
 #
@@ -194,7 +199,7 @@ runs = {
 }
 
 # %% tags=["hide-input"]
-ax = draw_voltages(runs)
+ax = draw_voltages(runs, event="the wind plant trips, and the controller is not told")
 ax.set(xlim=(7.5, 20.5))
 back = {name: run.settling_step for name, run in runs.items()}
 fig = ax.figure
@@ -209,13 +214,11 @@ plots.show(
 )
 
 # %% [markdown]
-# Power feedback also takes on the errors of the meters. If one reads 1 % low, every step starts 1 %
-# too low. Where the cost does not pull that unit back, these errors add up.
+# The errors of the meters enter too. If one reads 1 % low, every step starts 1 % too low. Where the
+# cost does not pull that unit back, these errors add up.
 #
-# So the default controller steps from its own set points, even if the powers are measured. It compares
-# the two to find a unit that is *stuck*, which means that it ignores its set point. It then lets the
-# other units do the work. The paper's law, as this book runs it, steps from the measured powers
-# whenever it has them.
+# So the default controller steps from its own set points. It uses measured powers only to find a unit
+# that ignores its set point, and then lets the others do the work.
 #
 # ## A wrong model, and learning a better one
 #
@@ -262,7 +265,7 @@ excess = {
 # %% tags=["hide-input"]
 fig, ax = plots.figure()
 for (name, table), style in zip(excess.items(), ("-", "--", "-."), strict=True):
-    (line,) = ax.plot(table.median()[5:], style, label=name)
+    (line,) = ax.plot(table.median()[5:], style, label=f"wrong H, {name}")
     ax.fill_between(
         table.columns[5:],
         table.min()[5:],
@@ -284,9 +287,9 @@ plots.show(
 )
 
 # %% [markdown]
-# Probing acts like noise: a step with a cost below the optimum is a step with a small violation. And
-# the learner takes changes of the outputs for the effects of its own moves. So changing loads, noise
-# and delay can all mislead it.
+# Probing causes small violations, which is why the cost is sometimes below the optimum. And the learner
+# assumes that its own moves cause every change of the outputs. So changing loads, noise and delay can
+# all mislead it.
 #
 # ## A switched line
 #
@@ -308,7 +311,7 @@ runs = {
 }
 
 # %% tags=["hide-input"]
-ax = draw_voltages(runs, limit=0.96)
+ax = draw_voltages(runs, limit=0.96, event="a line opens")
 ax.set(xlim=(7.5, 30.5))
 fig = ax.figure
 outputs.figure("switched_line", fig)
@@ -385,9 +388,10 @@ print("Correct: both stability limits.")
 # ### Exercise 2: everything at once
 #
 # Give `case33bw` four imperfections together, in this order: noise of 0.001 pu, 20 % of the readings
-# lost, a lag of two steps, and sensitivities that are wrong by up to 30 %. Use the settings `plain`.
-# Which margin, in steps of 0.001 pu, keeps the true voltage within its limit from step 30 to step 100,
-# for all the seeds 0 to 9? Is it larger than the margin for noise alone?
+# lost, slow units with `Lag(2.0)` and its default of power feedback, and sensitivities that are wrong
+# by up to 30 %. Use the settings `plain`. Which margin, in steps of 0.001 pu, keeps the true voltage
+# within its limit from step 30 to step 100, for all the seeds 0 to 9? Is it larger than the margin for
+# noise alone?
 #
 # Define the list of imperfections as `everything`, and the two smallest margins as `everything_margin`
 # and `noise_margin`.
@@ -395,9 +399,8 @@ print("Correct: both stability limits.")
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# A margin of 0.001 pu is enough for these ten seeds. That is less than the 0.002 pu for noise alone. The
-# likely reason is that the slow units smooth the noise. Noise has no largest value, so in a longer run
-# any margin is sometimes too small.
+# A margin of 0.001 pu is enough for these ten seeds. Noise alone needs 0.002 pu, so the slow units seem
+# to smooth the noise. Noise has no largest value, so in a longer run any margin is sometimes too small.
 
 # %% tags=["solution"]
 everything = [

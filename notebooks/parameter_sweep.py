@@ -13,18 +13,18 @@
 #
 # You must install the controllers of [Case II](flexibility_dispatch.ipynb), and they have two numbers
 # for you to choose: the [gain](../book/glossary.md#term-Gain) $\alpha$, and the weight $\beta$ of the
-# newest gradient. Choose too carefully, and the operator above waits for 240 steps. Choose too
-# boldly, and the grid swings by megawatts for ever. Which pair is best, and is momentum worth having?
+# newest gradient. If the gain is too low, the operator above waits for 240 steps. If it is too high,
+# the flow swings by megawatts for ever. Which pair is best, and is
+# [momentum](../book/glossary.md#term-Momentum) worth having?
 #
 # [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025momentum) answer with a *sweep*:
 # they try many pairs, or *settings*, and count the steps that each needs to
-# [settle](../book/glossary.md#term-Settling-step). We do the same, and find this. At one gain, a little
-# momentum hardly helps: 34 steps against 36. But it lets you raise the gain, and then 24 steps become
-# 13.
+# [settle](../book/glossary.md#term-Settling-step). We do the same. At one gain, a little momentum
+# hardly helps: 34 steps against 36. But it lets you raise the gain. The best setting takes 24 steps
+# without momentum, and 13 with it.
 #
-# The set-up is that of the last chapter, [fitted to the paper's counts](reproduction.ipynb#what-we-fitted).
-# If you [rerun the chapter](../book/papermill.md) with other values, the figures and their captions
-# follow them. The text describes the defaults.
+# The [set-up](../book/glossary.md#term-Set-up) is that of the last chapter. If you
+# [rerun this one](../book/papermill.md) with other values, the figures change, but the text does not.
 
 # %% tags=["parameters"]
 alpha = [0.009, 0.018, 0.027, 0.036, 0.045, 0.054, 0.063, 0.072, 0.081, 0.09, 0.099]
@@ -64,8 +64,7 @@ keywords = mofo.cases.FITS[fit] | target | setup
 # %% [markdown]
 # ## The map
 #
-# `mofo.sweep` runs the closed loop once for each setting, and returns a table with one row for each
-# run. It stops no run early, because a run that reaches the target may leave it again.
+# We stop no run early, because a run that reaches the target may leave it again.
 
 # %%
 study = mofo.cases.flexibility_dispatch(**keywords)
@@ -103,12 +102,13 @@ plots.show(
 
 # %% [markdown]
 # Along a row, a higher gain is faster, until the loop nears instability. Down a column, more momentum
-# is faster, again until it nears instability. So there are two groups of crosses: at the top, with
-# little momentum, and at the bottom, with much. The fastest settings lie in the gap between them.
+# is faster, again until it nears instability. The fastest settings lie between the two groups of
+# crosses.
 #
-# The paper reports this shape too, and three of its counts are here: 244 steps at $\alpha = 0.009$,
-# where we have 243; 36 at $\alpha = 0.054$; and 18 at $(0.081, 0.9)$. Its stable region is smaller than
-# ours. So 18 is its best count, and it needs 111 steps at $(0.081, 0.8)$, where we need 16.
+# The paper reports this shape too, and we [fitted](reproduction.ipynb#what-we-fitted) the set-up to
+# three of its counts: 244 steps at $\alpha = 0.009$, where we have 243; 36 at $\alpha = 0.054$; and 18
+# at $(0.081, 0.9)$. The paper's stable region is smaller than ours. So 18 is its best count, and it
+# needs 111 steps at $(0.081, 0.8)$, where we need 16.
 #
 # ## Speed comes from the gain
 #
@@ -137,9 +137,9 @@ for weight, place in {middle: (-10, -10), betas[-1]: (-1, 42)}.items():
     style = {"color": colours[weight], "fontsize": 9.5, "ha": side, "arrowprops": pointer}
     ax.annotate(words, (gain, line[gain]), place, textcoords="offset points", va="center", **style)
     if len(failed := line.index[line.index > line.last_valid_index()]):
-        ax.plot(failed, [line.min()] * len(failed), "x", color=colours[weight], markeredgewidth=1.5)
+        ax.plot(failed, [steps] * len(failed), "x", color=colours[weight], markeredgewidth=1.5)
         style |= {"ha": "center", "arrowprops": None, "textcoords": "offset points"}
-        ax.annotate("no settling", (np.median(failed), line.min()), (4, 8), **style)
+        ax.annotate("no settling", (np.median(failed), steps), (0, -16), **style)
     findings.append(rf"With $\beta = {weight:g}$, the fastest gain is {gain:g}.")
 if findings:
     ax.set_ylim(bottom=max(counts.min(axis=None), 1) / 1.6)
@@ -150,13 +150,14 @@ for axis in ax.xaxis, ax.yaxis:
 outputs.figure("gain", fig)
 plots.show(
     fig,
-    caption=" ".join(["The map's rows, on logarithmic axes.", *(findings or ["No run settles."])]),
+    caption=" ".join(
+        ["Two of the map's rows, on logarithmic axes.", *(findings or ["No run settles."])]
+    ),
     alt="Steps to settle against the gain, with and without momentum. Each line ends at the last gain that settles.",
 )
 
 # %% [markdown]
-# The two lines lie close together. What sets them apart is where they end: with momentum, you can
-# follow the line further down.
+# The two lines lie close together, but the one with momentum goes on to a higher gain.
 #
 # ## Two ways to oscillate
 #
@@ -188,21 +189,18 @@ plots.show(
 # - **With too much momentum,** the controller acts mostly on an old measurement. It goes on pushing
 #   after the error has changed its sign, and the swing is slower: here it takes four steps.
 #
-# Only the units' bounds keep these swings from growing. The [stability](stability.ipynb) chapter derives
-# both from one quadratic equation. In a single linear loop they meet at $\beta = 3/4$, which allows twice
-# the gain of $\beta = 1$. The longest rows of our map are those next to it.
-#
-# A cross need not be an oscillation. In other set-ups the gain may be too low to finish in time, or the
-# target out of reach. The table's column `status` tells you if the loop rests off its target.
+# Only the units' bounds keep these swings from growing. The [stability](stability.ipynb) chapter
+# derives both from one quadratic equation. In a single linear loop, $\beta = 3/4$ allows the highest
+# gain, twice that of $\beta = 1$. In our map too, the rows 0.7 and 0.8 are the longest.
 #
 # ## A fair comparison
 #
-# Momentum saves 46 % of the steps here. That compares each law at its own best gain, which is the choice
-# that you really have.
+# Momentum saves 46 % of the steps here. That compares each law at its own best gain.
 #
 # But these runs have exact measurements, and must come within 2 kVA of the target. That is 0.014 % of
-# the distance at the start, and finer than a meter at such a transformer can tell. So we sweep again, with
-# a settling band of 1 % of that distance, and with noise of 10 kW and 10 kvar on each measured flow.
+# the distance at the start, and finer than a meter at such a transformer can tell. So we sweep again,
+# with a [settling band](../book/glossary.md#term-Settling-band) of 1 % of that distance, and with noise
+# of 10 kW and 10 kvar on each measured flow.
 
 # %%
 start_mva = mofo.simulate(study, alpha=alphas[0], steps=0).history.distance_mva[0]
@@ -232,11 +230,11 @@ comparison.rename_axis(columns="settling band").fillna("–")
 # Both laws need fewer steps for the wider band, and momentum saves a larger share of them. So in a
 # single set-up, the saving can depend much on what you call settled.
 #
-# ## How close is the edge?
+# ## How near is instability?
 #
-# The fastest settings lie close to the crosses. That is a risk, because you never know the grid
-# exactly, and an error in the sensitivities acts like an error in the gain. So we return to the map's
-# two framed settings, and multiply their gain by several factors.
+# You never know the grid exactly, and an error in the
+# [sensitivities](../book/glossary.md#term-Sensitivity) acts like an error in the gain. So we raise the
+# gain of the map's two framed settings.
 
 
 # %% tags=["hide-input"]
@@ -299,11 +297,11 @@ papers = mofo.cases.flexibility_dispatch()
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# After 30 steps, the two unstable gains are reported as settled and the stable one is not. After 60
-# or 300 steps it is the other way round. The units that cause the instability leave their bounds
-# only near the target. So the oscillation starts very small, and needs many steps to grow out of
-# the settling band. The stable run enters the settling band at step 24, so at step 30 it has not
-# yet been there for ten steps. "Settled" is always a statement about a run of a given length.
+# After 30 steps, the two unstable gains are reported as settled and the stable one is not. After 60 or
+# 300 steps it is the other way round. The oscillation begins only near the target. So it starts very
+# small, and needs many steps to grow out of the settling band. The stable run enters the settling band
+# at step 24, so at step 30 it has not yet been there for ten steps. "Settled" is always a statement
+# about a run of a given length.
 
 # %% tags=["solution"]
 horizons = mofo.sweep(papers, alpha=[0.072, 0.081, 0.09], beta=1, steps=[30, 60, 300])

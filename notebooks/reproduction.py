@@ -42,9 +42,8 @@ outputs = Outputs(output_dir)
 # {glue:text}`many_set_ups.ipynb::median_saved_percent:` % of the steps.
 # -->
 #
-# Each of the paper's claims about its sweep holds in most set-ups too. We fix the gain at the best one
-# for $\beta = 1$. Then a lower $\beta$ is faster, $\beta = 1$ turns unstable as the gain rises, a slightly lower $\beta$ restores stability, and too
-# much momentum oscillates. The claims about Case I depend more on the set-up.
+# Each of the paper's claims about its sweep holds in most set-ups too. The claims about Case I depend
+# more on the set-up.
 #
 # <!-- in the book
 # ```{chapter-figure} many_set_ups claims
@@ -208,7 +207,7 @@ claim(
     "III-B",
     "Momentum improves the transient, and keeps a high gain stable.",
     f"""The steps to settle at α = 0.8 are {listed(steps[:1])} without momentum, and {listed(steps[1:])} at
-    β = 0.9. At α = 1, they are {listed(high[:1])} and {listed(high[1:])}.""",
+    β = 0.9. At α = 1, they are {listed(high[:1])} without momentum, and {listed(high[1:])} with it.""",
     [steps[1] < steps[0], high[0] is None and high[1] is not None],
     fitted=True,
 )
@@ -268,8 +267,8 @@ claim(
 )
 
 # %% [markdown]
-# Two tracked flows cannot fix dozens of inputs, so many set points are minimisers. The path decides which
-# one the loop reaches.
+# Two tracked flows cannot determine dozens of inputs, so many set points are minimisers. The path
+# decides which one the loop reaches.
 
 # %% tags=["hide-input"]
 run, layer = tracking[1], case_2.layers[0]
@@ -285,7 +284,7 @@ claim(
     "The LV grids miss their requests a little, because their limits bind.",
     f"""When the MV flow settles, the LV grid at bus 5 is {gap:.1f} kVA from its request. If we hold that
     request and let the LV grid come to rest, {left:.1f} kVA remain. Only that part is due to limits, and the
-    rest to a slow controller. We ask for more than half.""",
+    rest to a slow controller. We ask that limits cause more than half of the gap.""",
     [left > 0.1, left > gap / 2],
     fitted=True,
 )
@@ -296,12 +295,10 @@ claim(
 #
 # ## All five counts
 #
-# The paper states the steps to settle at five settings. Do they belong together? They do: one set-up
-# gives them all.
+# The paper states the steps to settle at five settings. Do they belong together? They do: with twelve
+# fitted numbers, one set-up gives them all.
 
 # %% tags=["hide-input"]
-from mofo.plots.sweeps import heat_map
-
 PAPERS_COUNTS = {
     (0.009, 1): 244,
     (0.054, 1): 36,
@@ -310,32 +307,42 @@ PAPERS_COUNTS = {
     (0.081, 0.8): 111,
 }
 alphas, betas = np.arange(9, 100, 9) / 1000, np.arange(4, 11) / 10
-sweep = mofo.sweep(studies["five counts"], alpha=alphas, beta=betas)
-assert not (sweep.status == "failed").any()
-needed = {*PAPERS_COUNTS, *((alpha, 1) for alpha in alphas), (0.081, 0.7)}
-counts = {
-    "default": pd.Series(
-        {(a, b): mofo.simulate(case_2, alpha=a, beta=b, record=[]).settling_step for a, b in needed}
-    ),
-    "five counts": sweep.set_index(["alpha", "beta"]).settling_step,
-}
-counts = {name: steps.astype(float).sort_index() for name, steps in counts.items()}
+# A setting that settles by step 20 has also settled in a run of 30 steps. Only those can beat 18.
+short = mofo.sweep(studies["five counts"], alpha=alphas, beta=betas, steps=30)
+assert not (short.status == "failed").any()
+quick = short.query("status == 'settled'")
+needed = {*PAPERS_COUNTS, *((alpha, 1) for alpha in alphas)}
+extra = {"default": [(0.081, 0.7)], "five counts": zip(quick.alpha, quick.beta, strict=True)}
+counts = {}
+for name, study in studies.items():
+    settings = sorted(needed.union(extra[name]))
+    long = {(a, b): mofo.simulate(study, alpha=a, beta=b, record=[]) for a, b in settings}
+    counts[name] = pd.Series({key: run.settling_step for key, run in long.items()}, dtype=float)
 
-fig, ax = plots.figure(figsize=(7.2, 3.9))
-heat_map(sweep, ax, marked=PAPERS_COUNTS)
-ax.set_title("Framed: the paper's five counts. ×: does not settle.", fontsize=10)
-outputs.figure("five_counts", fig)
-plots.show(
-    fig,
-    caption="""The steps to settle in the five-counts set-up. The frames mark the five settings whose counts the
-    paper states, and to which we fitted twelve numbers.""",
-    alt="A heat map of the steps to settle over alpha and beta, with frames around five settings.",
-)
-
-# %% tags=["hide-input"]
 compared = pd.DataFrame({"the paper": PAPERS_COUNTS})
 for name, steps in counts.items():
     compared[name] = steps
+
+fig, ax = plots.figure(figsize=(7.2, 3.8))
+colours = {"the paper": "grey", "five counts": "blue", "default": "vermillion"}
+for row, (name, colour) in enumerate(colours.items()):
+    places = np.arange(len(compared)) + 0.28 * (row - 1)
+    bars = ax.barh(places, compared[name], 0.26, color=plots.COLOURS[colour], label=name)
+    ax.bar_label(bars, padding=3, fontsize=8.5)
+ax.set_yticks(range(len(compared)), [f"({listed(setting)})" for setting in compared.index])
+ax.set(xlabel="steps to settle", ylabel="setting (α, β)", xlim=(0, 280))
+ax.invert_yaxis()
+ax.grid(axis="y", visible=False)
+ax.legend(frameon=False, loc="center right")
+outputs.figure("five_counts", fig)
+plots.show(
+    fig,
+    caption="""The paper's five counts, beside those of our two set-ups. The default misses the last two,
+    where the paper's loop is slower with more momentum.""",
+    alt="A bar chart of the steps to settle at five settings, for the paper and for two set-ups.",
+)
+
+# %% tags=["hide-input"]
 claim(
     9,
     "IV-B",
@@ -352,17 +359,18 @@ claim(
     10,
     "IV-B",
     "The fastest setting is (0.081, 0.9).",
-    f"""In the five-counts set-up it is ({listed(fastest)}). In the default, more momentum is faster still:
+    f"""In a sweep of the five-counts set-up it is ({listed(fastest)}), and the best count with β = 1 is
+    {counts["five counts"][:, 1].min():g}. In the default, more momentum is faster still:
     (0.081, 0.7) takes {counts["default"][0.081, 0.7]:g} steps.""",
     [fastest == (0.081, 0.9)],
     fitted=True,
 )
 
 # %% [markdown]
-# The two set-ups differ in most of their values, and both give 36 and 18. So two matching counts say little
-# about a set-up. The counts 50 and 111 say more, because they need
-# [a cascade that oscillates](timescales.ipynb). But even all five do not tell us what momentum saves: in this
-# map, $\beta = 1$ needs only 19 steps at its best gain.
+# The two set-ups differ in most of their values, and both give 36 and 18. So two matching counts say
+# little about a set-up. The counts 50 and 111 say more, because they need
+# [a cascade that oscillates](timescales.ipynb). But even all five do not tell us what momentum saves:
+# in that set-up, $\beta = 1$ is almost as fast as the best setting.
 #
 # Why, then, is five counts not our default? Its 18 does not survive a little measurement noise:
 
@@ -406,10 +414,11 @@ claim(
 # No $L$ satisfies both. The same holds for a [period-2 oscillation](../book/glossary.md#term-Period-2-oscillation) of several
 # controllers that share $\alpha$ and $\beta$, since it depends only on the product $\alpha\,(2\beta - 1)$.
 #
-# The conflict goes if the LV controllers have a gain of their own. Here is a linear example with one flow.
-# The MV controller has the curvature 20 from its units and 4 from its request, and the LV controller keeps
-# a [loop gain](../book/glossary.md#term-Loop-gain) of 1.5. We chose these three numbers to give the paper's pattern: a
-# [rate](../book/glossary.md#term-Rate) above 1 at $(0.063, 1)$, and the smallest rate at $(0.081, 0.9)$.
+# The conflict disappears if the LV controllers have a gain of their own. Here is a linear example with
+# one flow. The MV controller has the curvature 20 from its units and 4 from its request, and the LV
+# controller keeps a [loop gain](../book/glossary.md#term-Loop-gain) of 1.5. We chose these three
+# numbers to give the paper's pattern: a [rate](../book/glossary.md#term-Rate) above 1 at $(0.063, 1)$,
+# and a lower rate at $(0.081, 0.9)$ than at $(0.054, 1)$.
 
 
 # %% tags=["hide-input"]
@@ -448,7 +457,7 @@ for name in SET_UPS:
 # %% [markdown]
 # ## What to remember
 #
-# - That momentum saves steps holds over many set-ups. The paper's exact counts need a fit.
+# - Momentum saves steps in most set-ups. The paper's exact counts need a fit.
 # - One fitted set-up gives all five counts. None of ours is also unstable from $\alpha = 0.063$.
 # - A step count means little without the settling band, $G$ and the units' limits. Publish them with it.
 #

@@ -11,14 +11,14 @@
 # %% [markdown]
 # # Timescale separation in a cascade
 #
-# In [Case II](flexibility_dispatch.ipynb), the low-voltage (LV) grids are slow to meet the requests
-# of the medium-voltage (MV) controller. The operators plan two improvements, both for the reactive
-# power Q. The LV operators can make their units move twenty times as fast. The MV
-# operator can make its requests move six times as fast.
+# In [Case II](flexibility_dispatch.ipynb), the low-voltage (LV) grids are slow to meet the
+# [requests](../book/glossary.md#term-Request) of the medium-voltage (MV) controller. The operators plan
+# two changes, both for the reactive power Q. The LV units will move twenty times as fast, and the MV
+# controller's requests six times as fast.
 #
 # Each operator tests its own change, and the [cascade](../book/glossary.md#term-Cascade) settles as
-# before. With both changes together, it never settles. This chapter finds out why, and what
-# the operators should have agreed on.
+# before. With both changes together, it never settles. Why? And what should the operators have agreed
+# on?
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
@@ -40,8 +40,10 @@ outputs = Outputs(output_dir)
 # %% [markdown]
 # ## Two good changes, one bad result
 #
-# We use the [set-up](../book/glossary.md#term-Set-up) of Case II, with the gain $\alpha = 0.054$ and $\beta = 0.7$. To make an input
-# faster by some factor, divide its entry of the [metric](../book/glossary.md#term-Metric) $G$ by it.
+# We use the [set-up](../book/glossary.md#term-Set-up) of Case II, with the
+# [gain](../book/glossary.md#term-Gain) $\alpha = 0.054$ and the
+# [momentum](../book/glossary.md#term-Momentum) weight $\beta = 0.7$. To make an input faster by some
+# factor, divide its entry of the [metric](../book/glossary.md#term-Metric) $G$ by it.
 
 # %%
 study = mofo.cases.flexibility_dispatch()
@@ -87,14 +89,14 @@ plots.show(
 )
 
 # %% [markdown]
-# The LV grids deliver late. Meanwhile the MV controller still sees its error, and keeps raising its
-# request. By the time the power arrives, it has asked for too much. This needs both changes: slow
-# requests never run far ahead, and slow LV units never deliver the excess.
+# Even the faster LV grids deliver late. Meanwhile the MV controller still sees its error, and keeps
+# raising its request. By the time the power arrives, it has asked for too much. This needs both
+# changes: slow requests never run far ahead, and slow LV units never deliver the excess.
 #
 # ## Two loops in one polynomial
 #
 # To predict this, take Q alone, and let no input be on a bound. Add up all MV units into one, and both
-# LV grids into one. Three numbers then describe the cascade, each measured from its value at rest:
+# LV grids into one. Three variables then describe the cascade, each measured from its value at rest:
 #
 # - $u$, the power that the MV units draw;
 # - $f^\mathrm{set}$, the power that the MV controller requests from the LV grids;
@@ -168,11 +170,11 @@ for name, z in zip(changes, (predicted(6, 1), predicted(1, 20), predicted(6, 20)
     print(f"{name}: rate {abs(z):.2f}, period {2 * np.pi / abs(np.angle(z)):.1f} steps")
 
 # %% [markdown]
-# Only the last rate is above 1, and its period is the one in the figure.
+# Only the last rate is above 1, and its period is close to the one in the figure.
 #
 # ## How much speed is safe?
 #
-# The polynomial answers that for any pair of factors. We check it against runs on the full grid.
+# We check the polynomial against runs on the full grid.
 
 # %% tags=["hide-input"]
 of_requests, of_lv = [1, 3, 6, 12, 24], [1, 2, 5, 10, 20, 40]
@@ -202,15 +204,15 @@ outputs.figure("stability_limit", fig)
 right = ((table.rate < 1) == table.settles).sum()
 plots.show(
     fig,
-    caption=f"""The faster one layer is, the slower the other must be. On the line, the polynomial has the
+    caption=f"""At this $\\beta$, the faster one layer is, the slower the other must be. On the line, the polynomial has the
     rate 1. It predicts the outcome of {right} of the {len(table)} runs.""",
     alt="""A grid of runs over the two factors, on logarithmic axes. A falling line divides the runs that
     settle, at the lower left, from those that do not, at the upper right.""",
 )
 
 # %% [markdown]
-# So the operators should have agreed on a point well below this line. The line itself is approximate,
-# because the model knows no bounds and takes the sensitivities as exact.
+# So the operators should have agreed on a point well below this line. The line is approximate, because
+# the model is linear and has no bounds.
 #
 # There are two classic ways to keep the loops apart, and both are called
 # [timescale separation](../book/glossary.md#term-Timescale-separation):
@@ -223,11 +225,10 @@ plots.show(
 # Our faster LV units have $a_f = 0.9$, and yet they are not the second case. With momentum, they always
 # act in part on an old request.
 #
-# ## A law and a clock for each layer
+# ## Two cures
 #
-# Different operators need not share $\alpha$ and $\beta$, or move at the same moments. So we give
-# one [layer](../book/glossary.md#term-Layer) another $\beta$, or let it move only in every second step. Can
-# either rescue the cascade with both changes?
+# The [layers](../book/glossary.md#term-Layer) need not share $\beta$, or move at the same moments. Can
+# that make the cascade settle with both changes?
 
 # %%
 shared = Momentum(alpha, beta)
@@ -251,19 +252,18 @@ outputs.summary(steps_to_settle=cured)
 # %% [markdown]
 # - **No momentum in the LV grids** removes the delay of their older gradient. They now meet most of a
 #   request in one step, which is the second kind of separation.
-# - **A slower MV clock** gives the LV grids two steps for each request. This is the usual rule for a
-#   cascade: make the inner loop faster than the outer one. The price is half as many MV moves.
-# - **A slower LV clock** does not help. The moves are as large as before, and come later.
+# - **If the MV controller waits,** the LV grids have two steps for each request. This is the usual rule
+#   for a cascade: make the inner loop faster than the outer one. The price is half as many MV moves.
+# - **If the LV controllers wait,** their moves only come later, which does not help.
 #
 # ## What the authors found earlier
 #
-# The paper gives one $\alpha$ and one $\beta$ for each run, and does not say whether the LV controllers
-# use them too. Its authors have studied the layers' interplay before; we read only the abstracts.
+# The paper's authors have studied cascades before; we read only the abstracts.
 # [Klein-Helmkamp et al. 2024](../book/bibliography.md#kleinhelmkamp2024) present the cascade.
 # [Zettl et al. 2024](../book/bibliography.md#zettl2024) find that the parameters of one controller
-# strongly affect the others, which is our coupling term.
-# [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025stability) find that stability is
-# sensitive to the gain and to errors in the sensitivities.
+# strongly affect the others, which is our coupling term. In another paper,
+# [Klein-Helmkamp et al. 2025](../book/bibliography.md#kleinhelmkamp2025stability) find that stability
+# is sensitive to the gain and to errors in the sensitivities.
 #
 # ## What to remember
 #
@@ -271,7 +271,7 @@ outputs.summary(steps_to_settle=cured)
 #   its own controller.
 # - The coupling grows with the product of two loop gains: that of the requests, and that of the grid
 #   that meets them.
-# - Momentum adds delay in each layer, so a cascade tolerates less of it than a single loop.
+# - Momentum adds delay in each layer, so a cascade may need a higher $\beta$ than a single loop.
 #
 # ## Exercises
 #
@@ -279,7 +279,7 @@ outputs.summary(steps_to_settle=cured)
 #
 # Suppose that the MV controller has no units of its own ($a_u = 0$), and that there is no momentum
 # ($\beta = 1$). Let $a_r$ and $a_f$ be below 1. From which $a_f$ on are the roots real and positive, so
-# that the cascade does not oscillate? What does this mean for a small $a_r$? Check it for $a_r = 0.05$.
+# that the cascade does not oscillate? What does this mean for a small $a_r$?
 #
 # Define the function `slowest_inner(a_r)`, which returns that $a_f$.
 
@@ -292,10 +292,10 @@ outputs.summary(steps_to_settle=cured)
 # \delta^2 + a_f (1 + a_r)\, \delta + a_r a_f = 0.
 # $$
 #
-# They are real if $a_f^2 (1 + a_r)^2 \ge 4 a_r a_f$, or $a_f \ge 4 a_r / (1 + a_r)^2$. Their product
-# $1 - a_f$ and their sum $2 - a_f (1 + a_r)$, as values of $z$, are positive, so both are.
-# For a small $a_r$, the inner loop must be about four times as fast as the outer one. For $a_r = 0.05$ the threshold is
-# $a_f = 0.181$.
+# They are real if $a_f^2 (1 + a_r)^2 \ge 4 a_r a_f$, or $a_f \ge 4 a_r / (1 + a_r)^2$. The two values
+# of $z$ are then positive, because their product $1 - a_f$ and their sum $2 - a_f (1 + a_r)$ are. For a
+# small $a_r$, the inner loop must be about four times as fast as the outer one. For $a_r = 0.05$, it
+# needs $a_f \ge 0.182$:
 
 
 # %% tags=["solution"]

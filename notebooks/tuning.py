@@ -30,7 +30,6 @@ outputs = Outputs(output_dir)
 
 # %% tags=["hide-input"]
 import numpy as np
-import pandas as pd
 
 import mofo
 from mofo import plots, stability
@@ -50,7 +49,8 @@ from mofo.cases import feeders
 #   the upper one. So we lower the gain until all are stable together.
 #
 # `mofo.tune` does this for a metric that we give it. We try two. One is $G = I$ for all three
-# controllers. The other is that of our [set-up](../book/glossary.md#term-Set-up), with $G = 10 I$ in the two low-voltage grids.
+# controllers. The other is that of our [fitted](reproduction.ipynb#what-we-fitted)
+# [set-up](../book/glossary.md#term-Set-up), with $G = 10 I$ in the two low-voltage grids.
 
 # %%
 study = mofo.cases.flexibility_dispatch()
@@ -62,8 +62,7 @@ for name, settings in {"G = I": identity, "the set-up's G": own}.items():
 
 # %% [markdown]
 # Both settle at the first try. With $G = I$, the lower controllers react so strongly that the third
-# correction forces a low gain. So the metric alone changes the number of steps by a factor of two.
-# Which metric is the best?
+# correction forces a low gain. So the choice of metric can halve the steps. Which is the best?
 #
 # ## A better metric: Gauss-Newton
 #
@@ -95,8 +94,7 @@ for name, settings in {"G = I": identity, "the set-up's G": own}.items():
 #
 # The law is still the paper's, but its QP now minimises the predicted cost itself. So when one unit
 # reaches a bound, the others take over its share in the same step. This needs a projection that
-# [uses the norm of $G$](stability.ipynb#why-g-must-weight-the-norm). If we give `mofo.tune` no metric,
-# it returns this one for each controller.
+# [uses the norm of $G$](stability.ipynb#why-g-must-weight-the-norm).
 
 # %%
 newton = mofo.tune(study)["metric"]
@@ -109,9 +107,10 @@ runs = {
 }
 
 # %% tags=["hide-input"]
-fig, ax = plots.figure()
+fig, ax = plots.figure(figsize=(7.2, 3.8))
 for (name, run), marker in zip(runs.items(), "os^D", strict=True):
-    ax.semilogy(run.history.distance_mva[:33], marker=marker, markersize=3.5, label=name)
+    words = f"{name}: {run.settling_step} steps"
+    ax.semilogy(run.history.distance_mva[:33], marker=marker, markersize=3.5, label=words)
 ax.axhspan(1e-5, study.band, color=plots.COLOURS["grey"], alpha=0.15, label="settling band")
 ax.set(xlabel="step $k$", ylabel="distance to the target (MVA)", ylim=(1e-4, 30), xlim=(-0.5, 32))
 ax.legend(frameon=False, fontsize=9)
@@ -126,12 +125,9 @@ plots.show(
 )
 
 # %% [markdown]
-# The paper's 18 steps are [fitted](reproduction.ipynb#what-we-fitted), and the other three counts
-# come from the same set-up.
-#
 # Why does Gauss-Newton need more than one step? The grid is not linear, and $H$ was computed at the
-# start point. So each step leaves a part of the error, here about a tenth. The next step measures
-# that part and corrects it.
+# start point. So each step leaves a part of the error, here about a tenth. The next step measures that
+# part and corrects it.
 #
 # ## A limit has a curvature too
 #
@@ -160,29 +156,32 @@ metrics = {
 pair = {name: mofo.simulate(sunny, alpha=1.0, metric=G, steps=30) for name, G in metrics.items()}
 
 # %% tags=["hide-input"]
-fig, ax = plots.figure()
-for (name, run), colour, marker in zip(pair.items(), ("vermillion", "blue"), "so", strict=True):
-    loading = run.history.max_loading_percent[:16]
-    ax.plot(loading, marker=marker, markersize=4, color=plots.COLOURS[colour], label=name)
-ax.axhline(100, color="black", linestyle="--", linewidth=1, label="limit")
-ax.set(xlabel="step $k$", ylabel="highest loading (%)")
-ax.legend(frameon=False)
+fig, (top, swing) = plots.figure(1, 2, sharex=True)
 alone, added = pair.values()
-points = alone.set_points.to_numpy()
-jump, after_two = (np.linalg.norm(points[-1] - points[-1 - back]) for back in (1, 2))
+unit = alone.set_points.diff().iloc[-1].abs().idxmax()
+assert unit.endswith("q_mvar")
+for (name, run), colour, marker in zip(pair.items(), ("vermillion", "blue"), "so", strict=True):
+    style = {"marker": marker, "markersize": 4, "color": plots.COLOURS[colour]}
+    top.plot(run.history.max_loading_percent[:16], label=name, **style)
+    swing.plot(run.set_points[unit][:16], **style)
+top.axhline(100, color="black", linestyle="--", linewidth=1, label="limit")
+top.set(xlabel="step $k$", ylabel="highest loading (%)", title="The overload stays")
+swing.set(xlabel="step $k$", ylabel="Q of one plant (Mvar)", title="The set points swing")
+swing.locator_params(axis="x", integer=True)
+fig.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
 outputs.figure("branch_limit", fig)
 plots.show(
     fig,
     caption=f"""With only the cost's curvature in $G$, the highest loading stays near
-    {alone.history.max_loading_percent.iloc[-1]:.0f} %. It looks steady, but the set points move by
-    {jump:.1f} MVA in one step, and by {after_two:.1f} MVA in two. With the limits' curvature added,
-    the loop settles at step {added.settling_step}.""",
-    alt="Two lines of the highest branch loading against the step; one stays above the limit.",
+    {alone.history.max_loading_percent.iloc[-1]:.0f} %. With the limits' curvature added, the loop
+    settles at step {added.settling_step}. The second panel shows the plant that swings most.""",
+    alt="""First panel: the highest branch loading of two runs, of which one stays above the limit.
+    Second panel: one plant's reactive power, which in that run jumps up and down at every step.""",
 )
 
 # %% [markdown]
-# The failed run is in a [period-2 oscillation](../book/glossary.md#term-Period-2-oscillation). It jumps between two points,
-# and both overload a line.
+# The failed run is in a [period-2 oscillation](../book/glossary.md#term-Period-2-oscillation). It jumps
+# between two points, and both overload a branch.
 #
 # ## From the step to the default controller
 #
@@ -190,39 +189,18 @@ plots.show(
 #
 # - **It passes on every error of measurement.** With $\alpha = 1$, noise reaches the units unfiltered,
 #   and a late measurement makes the loop oscillate.
-# - **It sees only the point where it was tuned.** Far from there, $H$ is wrong. An overload that
-#   appears later is missing from $G$.
+# - **It sees only the point where it was tuned.** Far from there, or after
+#   [a line is switched](imperfect_world.ipynb#a-switched-line), $H$ is wrong. An overload that appears
+#   later is missing from $G$.
 # - **The damping slows down weak directions.** An example is Q at an interface when only P is
 #   flexible. Exercise 1 shows why.
 #
-# So the *default controller*, which `simulate` runs if you give it no gain, adds two things to this
-# step. It computes $H$ again when the operating point has moved. And it has
-# [safeguards](../book/robustness.md#the-safeguards), which shorten a move that the model cannot predict,
-# wait for its effect, and adapt the damping. We compare the two on other targets
-# for P:
-
-# %%
-rows = {}
-for p_mw in 10, 15, 18, 20:
-    moved = mofo.cases.flexibility_dispatch(p_set_mw=p_mw)
-    step_alone = mofo.simulate(moved, alpha=1.0, metric=mofo.tune(moved)["metric"], steps=40)
-    rows[f"{p_mw} MW"] = {
-        "reachable": bool(mofo.optimum(moved).cost < study.band**2),
-        "Gauss-Newton, fixed H": step_alone.status,
-        "default controller": mofo.simulate(moved, steps=60).status,
-    }
-targets = pd.DataFrame(rows).T
-targets
-
-# %% [markdown]
-# A target is *reachable* if the offline optimum lies within the [settling band](../book/glossary.md#term-Settling-band).
-# "Stationary off target" means that the loop has come to rest outside that band. At 18 MW the target
-# is just reachable, and only the default controller finds the set points for it. At 20 MW, no set
-# points meet the targets for both P and Q.
+# So this book's *default controller* adds two things to the step. It computes $H$ again when the
+# operating point has moved. And it has [safeguards](../book/robustness.md#the-safeguards), which
+# shorten a move that the model cannot predict, wait for its effect, and adapt the damping.
 
 # %% tags=["remove-cell"]
 outputs.run(runs["Gauss-Newton"])
-outputs.table("targets", targets.rename_axis("target"))
 outputs.summary(
     settling_step=runs["Gauss-Newton"].settling_step,
     steps_to_settle={name: each.settling_step for name, each in runs.items()},
@@ -285,8 +263,9 @@ print("Correct: your formula gives the eigenvalues of an example.")
 # Multiply $\varepsilon$ by 0.01, 0.1, 1, 10, 100 and 1,000, and run Case II with $\alpha = 1$. From which
 # factor does the run become slower? Why does a smaller $\varepsilon$ not make it faster?
 #
-# Each layer's $G$ is in `newton`, and $\varepsilon$ is its `diagonal`. Define the function
-# `scaled_metrics(factor)`, which returns a dictionary like that one, and the factor as `slower_from`.
+# The dictionary `newton` has each layer's $G$, and `mofo.Metric(2 * G.diagonal, G.factor)` doubles its
+# $\varepsilon$. Define the function `scaled_metrics(factor)`, which returns such a dictionary, and the
+# factor as `slower_from`.
 
 # %% [markdown] tags=["solution"]
 # **Solution**

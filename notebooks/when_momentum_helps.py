@@ -15,9 +15,9 @@
 # better $\beta$ save nine tenths? Could another kind of momentum? And would either save anything on
 # your grid?
 #
-# With no limits, the paper's law can halve the steps in the long run, and no more. Heavy ball can do far better in
-# theory, but on our three grids it does not. Both help most where the loop needs many gradient steps,
-# and there a good metric helps more.
+# With no limits, the paper's law can halve the steps in the long run, and no more. An older kind of
+# momentum can do far better in theory, but on our three grids it does not. A good
+# [metric](../book/glossary.md#term-Metric) helps more than either.
 
 # %% tags=["parameters"]
 budget = 12  # tuning runs for each law on each grid; the text describes these default values
@@ -48,9 +48,10 @@ steps = whole_number("steps", steps, 30, 10_000)
 # ## What momentum is worth
 #
 # Take one controller, a quadratic cost, an exact sensitivity, and no limits. The cost's
-# [curvatures](../book/glossary.md#term-Curvature) lie between $L_{\min} > 0$ and $L_{\max}$, and $\kappa = L_{\max} / L_{\min}$.
-# The law has the gain $\alpha$, and gives the newest gradient the weight $\beta$.
-# By [Stability](stability.ipynb#the-characteristic-polynomial), the error along a curvature $L$ follows
+# [curvatures](../book/glossary.md#term-Curvature) lie between $L_{\min} > 0$ and $L_{\max}$, and
+# $\kappa = L_{\max} / L_{\min}$. The law has the [gain](../book/glossary.md#term-Gain) $\alpha$, and
+# gives the newest gradient the weight $\beta$. By
+# [Stability](stability.ipynb#the-characteristic-polynomial), the error along a curvature $L$ follows
 # the roots $z$ of
 #
 # $$
@@ -86,8 +87,7 @@ steps = whole_number("steps", steps, 30, 10_000)
 # $$
 #
 # The roots at $L_{\max}$ are then both $-\rho$. As the curvature falls, they form a complex pair whose
-# size shrinks, and then become real again. The larger one grows to $\rho$ at $L_{\min}$. That
-# completes the proof.
+# size shrinks, and then become real again. The larger one grows to $\rho$ at $L_{\min}$.
 #
 # Now compare one such step with two plain steps. Since $(\kappa + 1)^2 > (\kappa - 1)(\kappa + 3)$,
 #
@@ -99,9 +99,10 @@ steps = whole_number("steps", steps, 30, 10_000)
 #
 # ## Heavy ball and Nesterov
 #
-# Optimisation has an older kind of momentum. The [heavy ball](../book/glossary.md#term-Heavy-ball) of
-# [Polyak 1964](../book/bibliography.md#polyak1964) adds a share $m < 1$ of the last *move* to each step.
-# With the gradient $g_k$, the [metric](../book/glossary.md#term-Metric) $G$ and the [projection](../book/glossary.md#term-Projection) $\Pi$,
+# The [heavy ball](../book/glossary.md#term-Heavy-ball) of
+# [Polyak 1964](../book/bibliography.md#polyak1964) adds a share $m < 1$ of the last *move* to each
+# step. With the gradient $g_k$, the metric $G$ and the
+# [projection](../book/glossary.md#term-Projection) $\Pi$,
 #
 # $$
 # \begin{aligned}
@@ -169,40 +170,38 @@ theory = pd.DataFrame(
 # %% tags=["hide-input"]
 fig, axes = plots.figure(1, 2, sharex=True)
 for ax, column in zip(axes, ("steps by the rate", "gain margin (%)"), strict=True):
-    for name, style in zip(theory.loc[2].index, ("o-", "s--", "^:"), strict=True):
-        ax.loglog(theory[column].xs(name, level="law"), style, markersize=4, label=name)
+    for name, style, size in zip(theory.loc[2].index, ("o-", "s--", "^:"), (8, 4, 4), strict=True):
+        look = {"markersize": size, "markerfacecolor": "white" if size > 4 else None}
+        ax.loglog(theory[column].xs(name, level="law"), style, label=name, **look)
     ax.set_xlabel(r"ratio of the curvatures $\kappa$")
     ax.set_xticks([2, 5, 10, 20, 50, 100], ["2", "5", "10", "20", "50", "100"])
     ax.yaxis.set_major_formatter("{x:g}")
-axes[0].set_ylabel("steps to a millionth, by the rate")
-axes[1].set_ylabel("gain margin (%)")
+axes[0].set(ylabel="steps to a millionth, by the rate", title="The paper's law saves up to half")
+axes[1].set(ylabel="gain margin (%)", title="It also loses gain margin")
 fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-needed, margin = theory.loc[100, "steps by the rate"], theory.loc[100, "gain margin (%)"]
+needed, paper = theory.loc[100, "steps by the rate"], theory.loc[(100, "paper")]
 outputs.figure("worth", fig)
 plots.show(
     fig,
     caption=rf"""Each law at its fastest setting. At $\kappa = 100$, the rates mean
     {needed["plain gradient"]:.0f} steps for the plain gradient, {needed["paper"]:.0f} for the paper's
-    law and {needed["heavy ball"]:.0f} for heavy ball. The paper's law is then unstable at a gain that
-    is {margin["paper"]:.2f} % higher. The other two have the same gain margin,
-    {margin["heavy ball"]:.0f} %. The paper's error also grows to
-    {theory.at[(100, "paper"), "largest error"]:.0f} times its first value before it decays, so it
-    really needs {theory.at[(100, "paper"), "steps counted"]} steps.""",
+    law and {needed["heavy ball"]:.0f} for heavy ball. But the error of the paper's law first grows
+    {paper["largest error"]:.0f} times as large, so it really needs {paper["steps counted"]:.0f} steps.""",
     alt="""Two charts against the ratio of the curvatures, with logarithmic axes. First panel: the steps
-    of three laws, as rising lines. Second panel: their gain margins, as falling lines, of which the
-    paper's falls fastest.""",
+    of three laws, as rising lines. Second panel: their gain margins, as falling lines. The paper's
+    falls fastest, and the other two are the same.""",
 )
 
 # %% [markdown]
-# For a large $\kappa$, the paper's fastest setting has almost no [gain margin](../book/glossary.md#term-Gain-margin). Exercise 1
+# The [gain margin](../book/glossary.md#term-Gain-margin) says how much higher the gain may be before
+# the loop is unstable. For a large $\kappa$, the paper's fastest setting has almost none. Exercise 1
 # finds a safer one.
 #
 # The method of [Nesterov 1983](../book/bibliography.md#nesterov1983) adds the momentum first, and takes the
 # gradient at the resulting point. A feedback controller can measure the gradient only at set points
 # that it has applied. So that point must keep the limits too, which takes a second projection.
 #
-# As in [the lab](../book/lab_law.md), each law takes the present step `now` and its memory. It returns the
-# next set points and a new memory.
+# As in [the lab](../book/lab_law.md), each law returns the next set points and its memory.
 
 
 # %%
@@ -243,8 +242,9 @@ class Nesterov:
 # \end{aligned}
 # $$
 #
-# Here $H$ is the sensitivity, and $y_k$ holds the measured outputs. Each input is then clipped to its [bounds](../book/glossary.md#term-Bound). With a diagonal $G$, each unit can compute its own
-# set point from the prices. The *regularisation* $r_\mathrm{d}$ is zero until Exercise 2.
+# Here $H$ is the sensitivity, and $y_k$ holds the measured outputs. Each input is then clipped to its
+# [bounds](../book/glossary.md#term-Bound). With a diagonal $G$, each unit can compute its own set point
+# from the prices. The *regularisation* $r_\mathrm{d}$ is zero, except in Exercise 2.
 
 
 # %%
@@ -256,7 +256,7 @@ class PrimalDual:
 
     def __call__(self, now, previous):
         rows, room = now.constraints()  # DH and c − Dy
-        length = np.linalg.norm(rows, axis=1) + 1e-9  # so that one γ suits voltages and loadings
+        length = np.sqrt(np.vecdot(rows, rows)) + 1e-9  # so that one γ suits every kind of limit
         prices = 0.0 if previous is None else previous
         prices = np.maximum(prices - self.dual_gain * (room / length + self.r_dual * prices), 0)
         gradient = now.gradient + (prices / length) @ rows
@@ -270,12 +270,14 @@ class PrimalDual:
 # our [fitted](../book/glossary.md#term-Fitted) [Case II](flexibility_dispatch.ipynb), we take two public grids on which a grid limit binds. The feeder
 # `case33bw` has too much load, and `mv_oberrhein` has too much solar power.
 #
-# Three rules keep the comparison fair:
+# Three rules keep the comparison fair. They differ from those of the [sweep](parameter_sweep.ipynb),
+# and so do the counts.
 #
-# 1. **One test for settling.** The square root of the cost must stay near its final value under
-#    Gauss-Newton, within 0.01 % of the larger of its first and final values. The limits must hold.
-# 2. **One budget.** Each law gets `budget` runs on each grid. `mofo.best_gain` searches the gain, for
-#    three values of $\beta$, $m$ or $\gamma$ if the law has one.
+# 1. **One test for settling.** All limits must hold, and $\sqrt\Phi$, the root of the cost, must stay
+#    near the value at which Gauss-Newton ends. The tolerance is 0.01 % of its first or last value,
+#    whichever is larger.
+# 2. **One budget.** Each law gets twelve runs on each grid, to search its gain and three values of
+#    $\beta$, $m$ or $\gamma$.
 # 3. **A long run to confirm.** A short run can hide a slow instability. So the best setting must
 #    also pass 500 steps with a tiny noise, or we take the next best.
 
@@ -382,11 +384,10 @@ table
 # %% [markdown]
 # **In Case II**, the start is far from the target, and all three kinds of momentum save about half of
 # the steps. That is more than the theorem gives for this $\kappa$, but here most inputs meet a bound,
-# which the theorem leaves out. Gauss-Newton is several times as fast as any of them.
+# which the theorem leaves out.
 #
 # **In `case33bw`**, momentum saves nothing. All curvatures are equal, so one plain step with
-# $\alpha L = 1$ already reaches the optimum of the linear model. Momentum can then only repair a gain
-# that is too high.
+# $\alpha L = 1$ already reaches the optimum of the linear model.
 #
 # **In `mv_oberrhein`** the curvatures differ most, but the first projection already brings the set
 # points close to the optimum. Momentum saves only a few steps. A difference of one or two can come
@@ -414,31 +415,30 @@ stressed = pd.DataFrame(
     for best in tuned[tuned.study == "Case II"].to_dict("records")
     for seed in range(seeds)
 )
-fig, axes = plots.figure(1, 2, sharex=True, sharey=True, figsize=(7.2, 2.8))
-for ax, (world, rows) in zip(axes, stressed.groupby("world"), strict=True):
+fig, ax = plots.figure(figsize=(7.2, 3.4))
+median = stressed.groupby(["method", "world"]).coarse.median().unstack().loc[list(methods)]
+for shift, (world, rows) in zip((-0.19, 0.19), stressed.groupby("world"), strict=True):
     counts = rows.coarse.clip(upper=steps).groupby(rows.method, sort=False)
     middle = counts.median()
     spread = middle - counts.min(), counts.max() - middle
-    ax.barh(middle.index, middle, xerr=spread, height=0.6, capsize=3, color=plots.COLOURS["blue"])
-    ax.set(title=world, xlabel="steps to within 2 %", ylim=(len(methods) - 0.4, -0.6))
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.grid(axis="y", visible=False)
-median = stressed.groupby(["method", "world"]).coarse.median()
-median = median.map(lambda value: f"{value:g}" if np.isfinite(value) else f"over {steps - 10}")
+    ax.barh(np.arange(len(methods)) + shift, middle, 0.36, xerr=spread, capsize=2, label=world)
+ax.set_yticks(range(len(methods)), methods)
+ax.set(xlabel="steps to within 2 %", ylim=(len(methods) - 0.4, -0.6))
+ahead = median.index[(median < median.loc["plain gradient"]).all(axis=1)]
+ax.set_title(f"Faster than the plain gradient in both tests:\n{', '.join(ahead) or 'none'}")
+ax.xaxis.get_major_locator().set_params(integer=True)
+ax.grid(axis="y", visible=False)
+ax.legend(frameon=False, loc="upper right")
 outputs.figure("spread", fig)
 plots.show(
     fig,
-    caption=f"""Case II. Each bar is the median of {seeds} seeds, and its line covers them all. With
-    noise, the paper's law needs {median["paper", "noise"]} steps and the plain gradient
-    {median["plain gradient", "noise"]}. With a wrong model, they need
-    {median["paper", "wrong model"]} and {median["plain gradient", "wrong model"]}.
+    caption=f"""Case II. Each bar is the median of {seeds} seeds, and its line covers them all.
     {np.isfinite(stressed.coarse).sum()} of the {len(stressed)} runs settle.""",
-    alt="Two bar charts of the steps that six laws need, with noise and with a wrong model.",
+    alt="A bar chart of the steps that six laws need, with noise and with a wrong model.",
 )
 
 # %% [markdown]
-# The paper's law and heavy ball stay ahead of the plain gradient. Nesterov hardly does, at this
-# tolerance. A delay is different: there the paper's momentum
+# So the paper's law keeps its saving. With a delay, however, it
 # [loses its wider range of gains](stability.ipynb#exercise-4-a-late-measurement).
 
 # %% tags=["remove-cell"]
@@ -450,10 +450,11 @@ outputs.summary(settling_step=None, steps_to_fine_tolerance=fine.to_dict())
 # %% [markdown]
 # ## What to remember
 #
-# - With no limits, the paper's momentum can halve the steps. Heavy ball divides them by about
+# - With no limits, the paper's momentum can at best halve the steps. Heavy ball divides them by about
 #   $\sqrt\kappa$.
-# - Against a well-tuned plain gradient, momentum helps if the curvatures differ and the way is long.
-# - Primal-dual needs no projection onto the grid limits, but it is slow where one binds.
+# - Against a well-tuned plain gradient, momentum helps if the curvatures differ and the start is far
+#   from the optimum.
+# - Primal-dual needs no projection onto the grid limits, but on our grids it is slow where one binds.
 #
 # ## Exercises
 #
@@ -470,9 +471,9 @@ outputs.summary(settling_step=None, steps_to_fine_tolerance=fine.to_dict())
 # **Solution**
 #
 # We tune for $\kappa = 110$. The true curvatures lie within that range and include $L_{\min}$, so the
-# rates are those for $\kappa = 110$: $109 / 111$ and $109 / 113$. By these rates, each law needs 10 %
-# more steps, and momentum still nearly halves them. Counted, the paper's law needs far fewer steps
-# than at its fastest setting, because $L_{\max}$ no longer has a double root.
+# rates are those for $\kappa = 110$: $109 / 111$ and $109 / 113$. So momentum still nearly halves the
+# steps. The paper's law now really needs fewer steps than the figure's 524, because its error no longer
+# grows so much at first.
 
 # %% tags=["solution"]
 safe_plain_rate, safe_paper_rate = 109 / 111, 109 / 113
