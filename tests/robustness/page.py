@@ -35,19 +35,6 @@ def counts(results):
     return table(("Kind of grid", "Grids", "Runs that end right", "Severe misses"), rows)
 
 
-def misses(results):
-    runs = results["unfitted"]
-    rows = [
-        (grid, str(len(own)), ", ".join(own.condition.unique()), kinds_of_miss(own))
-        for grid, own in runs[runs.missed != ""].groupby("grid", sort=False)
-    ]
-    return table(("Grid", "Misses", "Conditions", "What was missed"), rows)
-
-
-def kinds_of_miss(rows):
-    return ", ".join(rows.missed.str.split("; ").explode().unique())
-
-
 def ablation(results):
     groups = results["ablation"].groupby("without", sort=False)
     rows = [(name, passed(rows), severe(rows)) for name, rows in groups]
@@ -56,4 +43,4 @@ def ablation(results):
 
 def filled(text):
     results = {part: pd.read_csv(stored(part)).fillna({"missed": ""}) for part in PARTS}
-    return fill(text, (counts, misses, ablation), results)
+    return fill(text, (counts, ablation), results)
