@@ -11,14 +11,16 @@
 # %% [markdown]
 # # OFO on any grid
 #
-# You have a grid whose voltages are too low and whose transformers are overloaded. Can Online Feedback
-# Optimization (OFO) repair it, and how would you know that the result is good? In this guide, three calls run the
+# You have a grid whose voltages are too low and whose transformer is overloaded. Can Online Feedback
+# Optimization (OFO) repair it, and how would you know that the result is good? In this guide, three lines run the
 # controller, and three questions check it. Then we run a whole day, against today's local control.
 
 # %% tags=["parameters", "hide-cell"]
 output_dir = None  # a folder for the tables, the figures and summary.json
 
 # %% tags=["hide-cell"]
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -33,7 +35,7 @@ from mofo.plots.grid import before_and_after
 outputs = Outputs(output_dir)
 
 # %% [markdown]
-# ## Three calls
+# ## Three lines
 #
 # A *net* is pandapower's description of a grid. `read_grid` [reads one](../book/grid_files.md) from a
 # file, or takes it by its name from pandapower's collection. We take the CIGRE medium-voltage grid.
@@ -42,8 +44,9 @@ outputs = Outputs(output_dir)
 # [limits for the units](../book/flexibility.md). The net has no generators. So each load may *shed*,
 # or give up, at most half of its active power.
 #
-# `simulate` runs the loop. The cost is that of [Case I](congestion_management.ipynb): the sum of the
-# squared deviations from the schedule. We give no gains, so mofo [chooses them](tuning.ipynb).
+# A `Study` joins the net to a cost, and `simulate` runs the loop. The cost is that of
+# [Case I](congestion_management.ipynb): the sum of the squared deviations from the
+# [schedule](../book/glossary.md#term-Schedule). We give no gains, so mofo [chooses them](tuning.ipynb).
 
 # %%
 cigre = mofo.read_grid("create_cigre_network_mv")
@@ -81,8 +84,8 @@ print(
 )
 
 # %% [markdown]
-# The limits hold because the controller measures them. The gap is this small because its
-# [sensitivities](../book/glossary.md#term-Sensitivity) follow the operating point.
+# The limits hold because the controller measures them. The gap depends on how exact its
+# [sensitivities](../book/glossary.md#term-Sensitivity) are.
 # [Your own grid](your_grid.ipynb) writes these checks as a report, for the grid that you name.
 #
 # ## A sunny day
@@ -114,13 +117,26 @@ print(f"{solar_kw:.0f} kW of solar plants, behind a transformer of {rating_kva:.
 # - **OFO** measures every voltage and branch flow, and sets the active and reactive power of all plants.
 # - The **optimum** of each interval knows every load, and acts with no delay. No real controller can.
 
+
 # %%
+@cache  # so that the exercises repeat no run
+def ofo_day(margin_pu=0.0, margin_percent=0.0):
+    aiming = village.replace(margin_pu=margin_pu, margin_percent=margin_percent)
+    return mofo.simulate(aiming).history
+
+
+free = uncontrolled(village)
+# Where no limit is violated, the schedule itself is the optimum.
+optimal = [
+    mofo.optimum(village, interval=at).summary if row.violation_pu or row.violation_percent else row
+    for at, (_, row) in enumerate(free.iterrows())
+]
 droop = mofo.Droop(q_pu=(0.95, 0.98, 1.02, 1.05), p_pu=None, gain=0.5)
 days = {
-    "no control": uncontrolled(village),
+    "no control": free,
     "Q(V) droop": mofo.simulate(village, algorithm=droop).history,
-    "OFO": mofo.simulate(village).history,
-    "optimum": pd.DataFrame(mofo.optimum(village, interval=at).summary for at in range(96)),
+    "OFO": ofo_day(),
+    "optimum": pd.DataFrame(optimal, free.index),
 }
 
 # %% tags=["hide-input"]
@@ -170,11 +186,11 @@ score(days)
 #
 # OFO curtails about as much as the optimum, and its violations are short and small. It reacts only to
 # what it has measured. So when the load drops or the sun rises at the start of an interval, a limit can be
-# violated for a step or two. Real loads and sunshine do not jump as these data do.
+# violated for a step or two. These data put a whole quarter of an hour's change into one jump.
 #
 # ## What to remember
 #
-# - Three calls run OFO on a grid: `read_grid`, `make_flexible` and `simulate`.
+# - To run OFO on a grid, read the net, make it flexible, give it a cost, and simulate.
 # - The measurements hold the limits. The sensitivities decide how close the cost is to the optimum.
 # - With profiles, the optimum keeps moving. OFO follows it, one or two steps behind.
 # - A local droop needs no communication. It cannot see an overload, and can make it worse.
@@ -218,7 +234,8 @@ print("Correct: these limits remain violated.")
 # %% [markdown]
 # ### Exercise 2: a margin
 #
-# In the village, make OFO aim inside the limits, with `margin_pu=0.001` and several values of `margin_percent`.
+# In the village, make OFO aim inside the limits, with `ofo_day(0.001, margin_percent)`.
+# The first margin is for the voltages, and the second for the loadings.
 # Which margin removes the overloads, and how much energy does it cost?
 #
 # Define `safe_margin`, the smallest such `margin_percent` in steps of 0.5. Define `margin_cost_kwh`, the
@@ -233,12 +250,7 @@ print("Correct: these limits remain violated.")
 # remains. In that minute, the rising sun lifts the voltage by more than its margin.
 
 # %% tags=["solution"]
-with_margin = {
-    f"margin {percent} %": mofo.simulate(
-        village.replace(margin_percent=percent, margin_pu=0.001)
-    ).history
-    for percent in (5, 5.5)
-}
+with_margin = {f"margin {percent} %": ofo_day(0.001, percent) for percent in (5, 5.5)}
 scores = score(with_margin | {"no margin": days["OFO"]})
 curtailed = scores["curtailed (kWh)"]
 safe_margin, margin_cost_kwh = 5.5, curtailed["margin 5.5 %"] - curtailed["no margin"]
@@ -246,12 +258,7 @@ scores
 
 # %% tags=["check"]
 assert safe_margin >= 0.5, "Give safe_margin in per cent, as for margin_percent."
-yours, smaller = (
-    totals(
-        mofo.simulate(village.replace(margin_percent=percent, margin_pu=0.001)).history, hours=24
-    )
-    for percent in (safe_margin, safe_margin - 0.5)
-)
+yours, smaller = (totals(ofo_day(0.001, each), 24) for each in (safe_margin, safe_margin - 0.5))
 assert yours.overload_h == 0, f"A branch is still overloaded for {60 * yours.overload_h:.0f} min."
 assert smaller.overload_h > 0, "A smaller margin removes the overloads too."
 lost_mwh = yours.curtailed_mwh - totals(days["OFO"], hours=24).curtailed_mwh

@@ -89,7 +89,7 @@ net = example() if grid is None else mofo.read_grid(grid)
 #
 # Without its transformers, the net falls into *zones* of connected buses. Each zone becomes a
 # [layer](../book/glossary.md#term-Layer). A lower layer's net holds the zone, the transformers that feed
-# it, and an `ext_grid` in place of everything above. That is all that its controller knows.
+# it, and an `ext_grid`, the [slack](../book/glossary.md#term-Slack), in place of everything above. That is all that its controller knows.
 
 # %%
 pp.runpp(net, numba=False)
@@ -140,7 +140,7 @@ print(study)
 # Requests are a [profile](../book/profiles.md) with two columns, for the active power P and the reactive
 # power Q that the top layer draws. Ours go down, go up, and return to the flow at the start.
 #
-# We run the default controller, and the paper's law with and without momentum. In that law, all P inputs
+# We run the default controller, and [the paper's law](controller.ipynb) with and without momentum. In that law, all P inputs
 # of a layer answer the same error, so their effects add up. We set each layer's
 # [metric](../book/glossary.md#term-Metric) $G$ to their number. One gain $\alpha$ then suits all layers.
 
@@ -213,7 +213,7 @@ plots.show(
 # ## A lower grid reaches its limit
 #
 # A layer above knows what the units below can add up to, but not what their grid can carry. So it asks
-# the village for too much.
+# the village, which is the first LV grid, for too much.
 
 # %% tags=["hide-input"]
 default = runs["default"]
@@ -246,8 +246,8 @@ plots.show(
 # units until that error is gone. So the upper layer makes up for the lower one.
 #
 # After a new request, the default overloads that transformer for a few steps, because the linear model is
-# not exact for a large move. The paper's law moves less at a time, and overloads it less. The table below
-# shows both.
+# not exact for a large move. The paper's law moves less at a time, and overloads it less. The table at the end
+# gives both peaks.
 #
 # ## Flexibility spent for nothing
 #
@@ -272,11 +272,11 @@ plots.show(
 )
 
 # %% [markdown]
-# The paper's law *drifts*, and the cause is its cost. That cost counts only the distance from the
+# The paper's law *drifts*: its units do not return. The cause is its cost. That cost counts only the distance from the
 # request. Many set points give the same flow, so the loop stops at the first that it finds.
 #
 # To draw less power, it sheds load. The generators cannot help, because they are at their upper limits.
-# To draw more again, it moves every unit that can move: it restores some load, and it also curtails.
+# To draw more again, even after a small overshoot, it moves every unit that can move: it restores some load, and it also curtails.
 # So the way back is not the way there. Momentum does not change the cost, so it drifts too.
 #
 # The [default controller](../book/robustness.md#cascades) takes, among the set points that give the same
@@ -351,4 +351,4 @@ for change_mw in np.repeat([-1.0, 0.0], 200):
 assert abs(drift_mw - given_up[0]) < 0.01, (
     "Which units can move on the way down, and on the way back?"
 )
-print("Correct: as much load stays shed.")
+print("Correct: the same power also stays shed.")

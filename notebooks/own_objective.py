@@ -22,12 +22,14 @@
 loss_weight = 20.0  # in the sum of objectives
 free_mvar = 12.0  # the reactive power that the grid above supplies with no fee
 cases = ["case9", "case14", "case6ww", "case24_ieee_rts", "case30", "case39"]  # grids with costs
-steps = 100
+steps = 30
 output_dir = None  # a folder for the tables, the figures and summary.json
 
 # %% tags=["hide-input"]
+import copy
 import logging
 import warnings
+from functools import cache
 
 import numpy as np
 import pandapower as pp
@@ -109,7 +111,7 @@ pd.DataFrame(rows).T.rename_axis("weight").round(3)
 #
 # ## A medium-voltage grid
 #
-# We use the grid of [Case I](congestion_management.ipynb), with no trip and with equal weights on P and Q.
+# We use the grid of [Case I](congestion_management.ipynb), with all its units in service and with equal weights on P and Q.
 # It starts outside its limits. Each objective must remove the violations, and then uses the remaining freedom in
 # its own way.
 
@@ -153,10 +155,10 @@ compared.round(dict(zip(compared, (0, 3, 2, 2), strict=True))) + 0.0
 # curvature, as in [Tuning](tuning.ipynb).
 #
 # `Losses` and `TrackVoltage` have no term for the schedule, so they move the units further. A weighted
-# sum chooses a point between two aims. The figure shows eight such points.
+# sum chooses a point between two aims. The figure shows four such points.
 
 # %% tags=["hide-input"]
-weights = [0, 1, 2, 3, 5, 7, 10, 20]
+weights = [0, 2, 5, 20]
 swept = [
     mofo.simulate(base.replace(objective=mofo.FollowSchedule() + w * mofo.Losses()), steps=20)
     for w in weights
@@ -165,7 +167,7 @@ moved = np.array([deviation(run) for run in swept])
 lost_kw = np.array([1e3 * run.history.losses_mw.iloc[-1] for run in swept])
 fig, ax = plots.figure()
 ax.plot(moved, lost_kw, marker="o", color=plots.COLOURS["blue"])
-for at in (0, 2, 4, 7):
+for at in range(len(weights)):
     label, point = rf"$\omega$ = {weights[at]}", (moved[at], lost_kw[at])
     ax.annotate(label, point, xytext=(4, 6), textcoords="offset points")
 ax.set(xlabel="distance from the schedule (MVA)", ylabel="losses (kW)")
@@ -174,8 +176,8 @@ outputs.figure("trade_off", fig)
 plots.show(
     fig,
     caption=rf"""The end points for weights $\omega$ from 0 to {weights[-1]} on the losses. From $\omega = 0$
-    to $\omega = {weights[4]}$, the losses fall by {lost_kw[0] - lost_kw[4]:.0f} kW. From there to
-    $\omega = {weights[-1]}$, they fall by only {lost_kw[4] - lost_kw[-1]:.0f} kW more.""",
+    to $\omega = {weights[2]}$, the losses fall by {lost_kw[0] - lost_kw[2]:.0f} kW. From there to
+    $\omega = {weights[-1]}$, they fall by only {lost_kw[2] - lost_kw[-1]:.0f} kW more.""",
     alt="Losses against the distance from the schedule, as a falling curve with a dot for each weight.",
 )
 
@@ -228,14 +230,15 @@ print(f"{mofo.optimum(with_fee).cost:.2f} at the optimum")
 #
 # - A large generator holds the voltage of its bus. Its inputs are $p$ and that *voltage set point*.
 # - Its reactive power then follows from the grid. So it is an output, and its limits are grid limits.
-# - One generator is the slack, and supplies whatever the others do not. Its active power is an output
+# - One generator is the [slack](../book/glossary.md#term-Slack), and supplies whatever the others do not. Its active power is an output
 #   too. It has a price and limits.
 #
 # `make_flexible(net, voltages=True)` sets up all three.
 
 # %%
+read_case = cache(mofo.read_grid)
 priced = {
-    name: mofo.Study(mofo.make_flexible(mofo.read_grid(name), voltages=True), mofo.Prices())
+    name: mofo.Study(mofo.make_flexible(read_case(name), voltages=True), mofo.Prices())
     for name in ([cases] if isinstance(cases, str) else cases)
 }
 dispatched = {
@@ -257,15 +260,15 @@ priced[first].inputs[["start", "min", "max"]].assign(end=dispatched[first].input
 # MATPOWER limits the apparent power. For that reason, `case6ww` costs a few tenths of a per cent more
 # with MATPOWER's own data. `case24_ieee_rts` costs slightly less there, and we have not traced why.
 #
-# Nothing here is fitted: the runs leave out the [safeguards](../book/robustness.md#the-safeguards) of the
-# default controller, whose constants are.
+# The constants of the default controller's [safeguards](../book/robustness.md#the-safeguards) are fitted. So
+# these runs leave the safeguards out.
 
 # %% tags=["hide-input"]
 PUBLISHED = {"case9": 5296.69, "case14": 8081.53}
 
 
 def by_runopp(name):
-    net = mofo.read_grid(name)
+    net = copy.deepcopy(read_case(name))
     net.ext_grid["controllable"] = True  # or its voltage is fixed
     try:
         pp.runopp(net, numba=False)
@@ -302,7 +305,7 @@ for (name, run), style in zip(dispatched.items(), ["-", "--", "-.", ":"] * 9, st
     held.append(max(off.index[broken], default=-1) + 1)
     ax.semilogy(off.clip(1e-4), style, label=name)
 ax.axhline(0.1, color=plots.COLOURS["grey"], linewidth=0.8)
-ax.set(xlabel="step $k$", ylabel="difference from the\noptimal cost (%)", xlim=(0, min(steps, 20)))
+ax.set(xlabel="step $k$", ylabel="difference from the\noptimal cost (%)", xlim=(0, min(steps, 10)))
 ax.xaxis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])
 ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
 outputs.figure("costs", fig)
@@ -389,7 +392,7 @@ print("Correct: both weights give 0.2 Mvar.")
 # %% tags=["solution"]
 run_free, run_fixed = (
     mofo.simulate(
-        mofo.Study(mofo.make_flexible(mofo.read_grid("case9"), voltages=free), mofo.Prices()),
+        mofo.Study(mofo.make_flexible(read_case("case9"), voltages=free), mofo.Prices()),
         steps=20,
     )
     for free in (True, False)

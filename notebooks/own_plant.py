@@ -120,7 +120,8 @@ class ThreePhaseFeeder:
             is_on = (phase[solar] == name).to_numpy()
             net.asymmetric_sgen[f"p_{name}_mw"] = p_mw * is_on
             net.asymmetric_sgen[f"q_{name}_mvar"] = q_mvar * is_on
-        pp.runpp_3ph(net, numba=False)
+        # Only the powers change, so pandapower may keep its matrices.
+        pp.runpp_3ph(net, numba=False, recycle={"bus_pq": True, "gen": False, "Ybus": True})
         return net.res_bus_3ph.loc[houses.bus, PHASES].to_numpy().ravel()
 
 
@@ -129,7 +130,7 @@ ones = np.ones(len(solar))
 schedule = np.concatenate((solar_kw * ones, 0 * ones))
 
 # %% [markdown]
-# **The sensitivity** comes from *probing*: change one input a little, and record how the outputs
+# **The sensitivity** comes from *step tests*: change one input a little, and record how the outputs
 # change. That gives one column of $H$. A laboratory can do the same.
 
 # %%
@@ -326,21 +327,17 @@ day = run_day(lambda hour, **arguments: controller.step(**arguments))
 # %% [markdown]
 # ## A restart in the middle of the day
 #
-# A controller in a laboratory must survive a restart. So we now run it as a program of its own. It
-# reads one line of JSON for each step, saves its state, and answers with one line. If it finds a saved
-# state when it starts, it goes on from there.
+# A controller in a laboratory must survive a restart. So we run the day again. At noon the
+# controller saves its state, and a new program takes over. That program reads one line of JSON for each
+# step, saves its state, and answers with one line.
 
 # %%
 PROGRAM = """
 import json, sys
-from pathlib import Path
 import pandapower, mofo
 
 study = mofo.Study(pandapower.from_json("net.json"), mofo.FollowSchedule())
-if Path("state").exists():
-    controller = mofo.GridController.load("state", study)
-else:
-    controller = mofo.GridController(study)
+controller = mofo.GridController.load("state", study)
 for line in sys.stdin:
     set_points = controller.step(**json.loads(line))
     controller.save("state")
@@ -348,33 +345,28 @@ for line in sys.stdin:
 """
 
 
-def start(folder):
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen([sys.executable, "-c", PROGRAM], cwd=folder, **pipes)
+morning, programs = mofo.GridController(study), []
 
 
-def stop(process):
-    process.kill()  # with no chance to tidy up
-    process.communicate()
-
-
-def ask_the_program(hour, **arguments):
-    if hour == 12:
-        stop(processes[-1])
-        processes.append(start(folder))
-    print(json.dumps(arguments), file=processes[-1].stdin, flush=True)
-    return json.loads(processes[-1].stdout.readline())
+def ask_with_restart(hour, **arguments):
+    if hour < 12:
+        return morning.step(**arguments)
+    if not programs:
+        morning.save(Path(folder) / "state")
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        programs.append(subprocess.Popen([sys.executable, "-c", PROGRAM], cwd=folder, **pipes))
+    print(json.dumps(arguments), file=programs[0].stdin, flush=True)
+    return json.loads(programs[0].stdout.readline())
 
 
 with tempfile.TemporaryDirectory() as folder:
     pp.to_json(model, str(Path(folder) / "net.json"))
-    processes = [start(folder)]
-    restarted = run_day(ask_the_program)
-    stop(processes[-1])
+    restarted = run_day(ask_with_restart)
+    programs[0].communicate()  # the end of its input ends the program
 
 difference = abs(restarted - day).max(axis=None)
-assert len(processes) == 2 and difference < 1e-9
-print(f"{len(processes)} processes; largest difference between the two days: {difference:.9f}")
+assert programs[0].returncode == 0 and difference < 1e-9
+print(f"largest difference between the two days: {difference:.9f}")
 
 # %% tags=["hide-input"]
 free = [
@@ -385,7 +377,7 @@ uncontrolled = pd.DataFrame(free, hours)
 fig, axes = plots.figure(1, 2, figsize=(7.2, 3.2))
 for ax, name in zip(axes, ["bus.4.vm_pu", "sgen.3.p_mw"], strict=True):
     ax.plot(uncontrolled[name], color=plots.COLOURS["grey"], label="no control")
-    ax.plot(day[name], color=plots.COLOURS["blue"], linewidth=3, label="one process")
+    ax.plot(day[name], color=plots.COLOURS["blue"], linewidth=3, label="no restart")
     ax.plot(restarted[name], "--", color=plots.COLOURS["orange"], label="restarted at 12:00")
     ax.set(xlabel="hour")
 axes[0].axhline(1.05, color=plots.COLOURS["vermillion"], linewidth=0.8, label="limit")
@@ -398,7 +390,7 @@ plots.show(
     caption=f"""A day in power-grid-model. With no control, the last bus reaches
     {uncontrolled["bus.4.vm_pu"].max():.3f} pu. With control, it overshoots to
     {day["bus.4.vm_pu"].max():.3f} pu when the limit first binds. At noon it is at
-    {day["bus.4.vm_pu"][12.0]:.3f} pu, although the controller's model is wrong. The restart leaves no trace.""",
+    {day["bus.4.vm_pu"][12.0]:.3f} pu, although the controller's model is wrong. The restart changes nothing.""",
     alt="The voltage of the last bus and the power of the last solar unit over a day. The curves "
     "with and without a restart lie on top of each other.",
 )
@@ -418,7 +410,7 @@ outputs.summary(
 #
 # - A plant is an object with one method, from set points to measurements. The controller does not know
 #   what is behind it.
-# - Probing gives the sensitivity at the cost of one measurement for each input.
+# - Step tests give the sensitivity at the cost of one measurement for each input.
 # - OFO holds the limits that it measures, and no others. In an unbalanced grid, measure each phase.
 # - `GridController` takes a study's controller to any simulator. Its file has all that it has learned.
 #

@@ -18,10 +18,10 @@
 # computes it.
 
 # %% tags=["parameters"]
-points = 16  # the number of vertices
+points = 12  # the number of vertices
 p_set_mw = 10.0  # a target to try
 q_set_mvar = 3.0
-steps = 60
+steps = 30
 output_dir = None  # a folder for the tables, the figures and summary.json
 
 # %% tags=["hide-input"]
@@ -102,12 +102,12 @@ plots.show(
 # squared distance between the flow and the target, within all limits. The result is the reachable
 # flow nearest to the target, so it lies on the boundary. It becomes a *vertex* of a polygon.
 #
-# `mofo.region` starts with four distant targets, and puts each further one outside the least certain
-# edge. Between two vertices, the true boundary may lie a little to either side of the edge.
+# `mofo.region` starts with four distant targets, and puts each further one outside the edge
+# that may be farthest from the boundary. Between two vertices, the true boundary may lie a little to either side of the edge.
 #
 # ## A cascade
 #
-# We compute the region of our fitted set-up of Case II. It includes the units and the limits of both
+# We compute the region of our [fitted set-up](reproduction.ipynb#what-we-fitted) of Case II. It includes the units and the limits of both
 # low-voltage grids. To see what the grid limits cost, we compute it again with very wide ones.
 
 # %%
@@ -190,7 +190,7 @@ outcome.drop(columns="status").round(2)
 # %% [markdown]
 # OFO reaches the targets inside the region. For a target outside, it stops close to the nearest
 # reachable flow, and holds all limits there. But the grid above does not get the power that it
-# expected. The two columns differ slightly, also because the polygon only approximates the boundary.
+# expected. The two distances are not exactly equal, since the polygon only approximates the boundary.
 #
 # ## How much should we promise?
 #

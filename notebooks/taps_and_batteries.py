@@ -18,12 +18,12 @@
 # whole *positions*, it moves by one at a time, and each such *operation* wears it out. A battery can take
 # power that would be curtailed, but only until it is full, and OFO looks only one step ahead.
 #
-# This guide solves each by hand, and then runs a week on a grid from the package `simbench`.
+# This guide solves each by hand, and then runs a day on a grid from the package `simbench`.
 
 # %% tags=["parameters"]
 grid = "1-MV-rural--2-sw"  # a SimBench code
-first_day = "2016-05-23"
-days = 7
+first_day = "2016-05-29"
+days = 1  # for a whole week, try 7 from 2016-05-23
 steps_per_interval = 3  # an interval is a quarter of an hour
 operation_price = 0.01  # in MVA², the unit of the cost
 margin_pu = 0.0  # how far inside the voltage limits OFO aims
@@ -124,16 +124,13 @@ pp.create_poly_cost(paid, 0, "sgen", cp1_eur_per_mw=-ENERGY_EUR_PER_MWH)
 
 saved = -ENERGY_EUR_PER_MWH * by_position["curtailed (MW)"].diff()[1:]
 print("each operation saves (€/h):", *saved.round().astype(int))
-for useful_hours in (0.1, 0.5, 4):
-    price = WEAR_EUR / useful_hours
-    run = mofo.simulate(mofo.Study(paid, mofo.Prices(), operation_price=price), steps=10)
-    print(
-        f"T = {useful_hours} h, price {price:.1f} €/h: ends at position {run.positions.iat[-1, 0]:.0f}"
-    )
+price = WEAR_EUR / 0.5
+run = mofo.simulate(mofo.Study(paid, mofo.Prices(), operation_price=price), steps=10)
+print(f"T = 0.5 h, price {price:.0f} €/h: ends at position {run.positions.iat[-1, 0]:.0f}")
 
 # %% [markdown]
-# If the sun shines for only six minutes, no operation saves as much as its wear. If it shines for
-# four hours, all three do.
+# If the sun shines for half an hour, only two operations save more than their wear. If it shines for
+# four hours, the price is 12.5 € per hour, and the third one does too.
 #
 # ## One battery, by hand
 #
@@ -250,11 +247,11 @@ lost_mwh.round(2).abs().rename_axis(columns="lost energy (MWh)")
 # what comes later. The two methods fit together. A planner can write the battery's schedule from a
 # forecast, and OFO then corrects what the forecast missed. Exercise 2 does that.
 #
-# ## A sunny week
+# ## A day of overvoltages
 #
 # The grid is a rural medium-voltage grid of SimBench
 # ([Meinecke et al. 2020](../book/bibliography.md#meinecke2020)), in the scenario with the most solar
-# and wind power. The week is sunny, and it is windy too, so some violations come at night. Two
+# and wind power. We take a day in May on which its voltage is too high for many hours. Two
 # transformers in parallel feed the grid. Each low-voltage grid below it appears as one
 # load, one generator and one battery.
 #
@@ -273,20 +270,21 @@ def profiles_from(day, days):
     return mofo.Profiles(table, steps_per_interval)
 
 
-# We will choose margins on the week before. The data cover 2016, so before January comes December.
-day_before = pd.Timestamp(first_day) - pd.Timedelta(days=7)
-day_before = f"{day_before:%Y-%m-%d}" if day_before.year == 2016 else "2016-12-25"
-this_week, week_before = profiles_from(first_day, days), profiles_from(day_before, min(days, 7))
+# We will choose margins on the days before. The data cover 2016, so before January comes December.
+days_before = min(days, 7)
+earlier = pd.Timestamp(first_day) - pd.Timedelta(days=days_before)
+earlier = f"{earlier:%Y-%m-%d}" if earlier.year == 2016 else "2016-12-25"
+today, before = profiles_from(first_day, days), profiles_from(earlier, days_before)
 net.storage["max_p_mw"] = net.storage.sn_mva
 del net["profiles"]  # the whole year, which every copy of the net would carry
 
-week = mofo.Study(
+rural = mofo.Study(
     mofo.make_flexible(net),
-    mofo.FollowSchedule(),
-    profiles=this_week,
+    mofo.FollowSchedule(p_weight=100.0),
+    profiles=today,
     operation_price=operation_price,
 )
-histories = {"no control": uncontrolled(week)}
+histories = {"no control": uncontrolled(rural)}
 vm_max = net.bus.max_vm_pu.mode()[0]
 print(
     f"{len(net.bus)} buses, voltage limit {vm_max} pu, {net.sgen.p_mw.sum():.0f} MW of generators"
@@ -314,17 +312,16 @@ def droop_with(margin):
 
 
 droop = droop_with(margin=0.0)
-runs = {"droop": mofo.simulate(week, algorithm=droop, record=[])}
+runs = {"droop": mofo.simulate(rural, algorithm=droop, record=[])}
 
 regulated = mofo.make_flexible(net)
 DiscreteTapControl(regulated, net.trafo.index.tolist(), vm_lower_pu=0.99, vm_upper_pu=1.01)
 runs["droop, tap controller"] = mofo.simulate(
-    week.replace(net=regulated, run_control=True), algorithm=droop, record=[]
+    rural.replace(net=regulated, run_control=True), algorithm=droop, record=[]
 )
 
 # %% [markdown]
-# **OFO** always sets the inverters. We run it three more times: with the batteries, with the taps, and
-# with both. In the cost, the weight of curtailed power is 100. That of reactive power and of battery
+# **OFO** always sets the inverters. We run it twice more: with the batteries, and with the taps. In the cost, the weight of curtailed power is 100. That of reactive power and of battery
 # power is 1.
 #
 # Parallel transformers at different positions cause a circulating current. So `mofo`
@@ -332,17 +329,18 @@ runs["droop, tap controller"] = mofo.simulate(
 
 
 # %%
-def with_ofo(study, taps=False, storage=False, margin=margin_pu):
-    study = study.replace(net=mofo.make_flexible(net, taps=taps, storage=storage), margin_pu=margin)
-    powers = study.inputs.query("quantity == 'p_mw'")
-    objective = mofo.FollowSchedule(p_weight=np.where(powers.table == "sgen", 100.0, 1.0))
-    return mofo.simulate(study.replace(objective=objective))
+def with_ofo(taps=False, storage=False, margin=margin_pu):
+    study = rural.replace(net=mofo.make_flexible(net, taps=taps, storage=storage), margin_pu=margin)
+    if storage:
+        powers = study.inputs.query("quantity == 'p_mw'")
+        weights = np.where(powers.table == "sgen", 100.0, 1.0)
+        study = study.replace(objective=mofo.FollowSchedule(p_weight=weights))
+    return mofo.simulate(study)
 
 
-runs["OFO"] = with_ofo(week)
-runs["OFO, batteries"] = with_ofo(week, storage=True)
-runs["OFO, taps"] = with_ofo(week, taps=True)
-runs["OFO, taps, batteries"] = with_ofo(week, taps=True, storage=True)
+runs["OFO"] = with_ofo()
+runs["OFO, batteries"] = with_ofo(storage=True)
+runs["OFO, taps"] = with_ofo(taps=True)
 
 # %% tags=["hide-input"]
 histories |= {name: run.history for name, run in runs.items()}
@@ -364,12 +362,12 @@ def score(histories, hours):
 
 
 def rounded(scores):
-    return scores.round(dict(zip(HEADINGS, (1, 3, 1, 1, 0), strict=True))).rename(columns=HEADINGS)
+    return scores.round(dict(zip(HEADINGS, (1, 3, 2, 2, 0), strict=True))).rename(columns=HEADINGS)
 
 
 scores = score(histories, 24 * days)
-outputs.table("week", scores)
-outputs.run(runs["OFO, taps, batteries"])
+outputs.table("totals", scores)
+outputs.run(runs["OFO, taps"])
 rounded(scores)
 
 # %% tags=["hide-input"]
@@ -381,32 +379,34 @@ LINES = {
 }
 fig, (volts, taps, charge) = plots.figure(3, sharex=True, figsize=(7.2, 5.6))
 for name, style in LINES.items():
-    day = np.linspace(0, days, len(histories[name]), endpoint=False)
-    volts.plot(day, histories[name].max_vm_pu, label=name, linewidth=1, **style)
+    time = np.linspace(0, 24 * days, len(histories[name]), endpoint=False)
+    volts.plot(
+        time, histories[name].max_vm_pu, label=name, linewidth=1, drawstyle="steps-post", **style
+    )
     if name in runs and not runs[name].positions.empty:
-        taps.step(day, runs[name].positions.mean(axis=1), where="post", **style)
+        taps.step(time, runs[name].positions.mean(axis=1), where="post", **style)
     if name == "OFO, batteries" and not net.storage.empty:
         stored = runs[name].soc_percent.to_numpy() @ net.storage.max_e_mwh / 100
-        charge.plot(day, stored, **style)
+        charge.plot(time, stored, **style)
 volts.axhline(vm_max, color=plots.COLOURS["vermillion"], linewidth=0.8, label="limit")
 volts.set(ylabel="highest\nvoltage (pu)")
 volts.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
 taps.set(ylabel="tap\nposition")
 taps.yaxis.get_major_locator().set_params(integer=True)
-charge.set(xlabel="time (days)", ylabel="stored\nenergy (MWh)", xlim=(0, days))
-outputs.figure("week", fig)
+charge.set(xlabel="time (h)", ylabel="stored\nenergy (MWh)", xlim=(0, 24 * days))
+outputs.figure("controls", fig)
 plots.show(
     fig,
     caption=f"""With no control, the voltage reaches {histories["no control"].max_vm_pu.max():.3f} pu.
     The tap controller makes {scores.operations["droop, tap controller"]} operations, and OFO with taps
     makes {scores.operations["OFO, taps"]}. Moving both transformers counts as two. The
     curves are flat where the highest voltage is that of the grid above.""",
-    alt="Over the week: the highest voltage under four controls, the tap positions, the stored energy.",
+    alt="Over time: the highest voltage under four controls, the tap positions, the stored energy.",
 )
 
 # %% [markdown]
-# - **The tap changer does most.** All violations here are overvoltages, and one or two positions remove
-#   nearly all of them. The tap controller moves by two positions at step 0, and then needs no curtailment.
+# - **The tap changer does most.** All violations here are overvoltages, and one or two positions make
+#   nearly all curtailment unnecessary. The tap controller moves by two positions at step 0, and curtails nothing.
 #   OFO waits until an operation saves more than its price, so it makes fewer and curtails slightly more.
 # - **The batteries add little.** They save a little curtailment, and do not shorten the violations.
 #   Compare the third panel with their capacity, which is printed above: OFO uses only a small part.
@@ -420,21 +420,20 @@ plots.show(
 # curtailment. For OFO, a *margin* makes it aim below the voltage limit. For the droop, we end the dead
 # band earlier, and move the curves above it down by the same margin. A negative margin moves them up.
 #
-# An operator must choose before the week begins. So we try four margins for each in the week *before*,
+# An operator must choose in advance. So we try three margins for each on the day *before*,
 # with the inverters alone. We take the one with the shortest time in violation, and then the least
 # curtailment. The profiles change once in each *interval* of a quarter of an hour. We also count what is
 # curtailed in the first step after each change.
 
 
 # %%
-weeks = {
-    name: week.replace(profiles=profiles, objective=mofo.FollowSchedule(p_weight=100.0))
-    for name, profiles in {"the week before": week_before, "this week": this_week}.items()
-}
+span = "day" if days == 1 else "period"
+BEFORE, NOW = f"the {span} before", f"this {span}"
+periods = {BEFORE: rural.replace(profiles=before), NOW: rural}
 
 
 def with_margin(name, control, margin):
-    study = weeks[name]
+    study = periods[name]
     if control == "droop":
         run = mofo.simulate(study, algorithm=droop_with(margin), record=[])
     else:
@@ -444,17 +443,15 @@ def with_margin(name, control, margin):
     step_hours = run.settings["step_hours"]
     summed = totals(run.history, len(run.history) * step_hours)
     summed["first_steps_mwh"] = run.history.curtailed_mw[::steps_per_interval].sum() * step_hours
-    return {"week": name, "control": control, "margin": margin, **summed}
+    return {"period": name, "control": control, "margin": margin, **summed}
 
 
-margins = {"droop": (-0.002, 0.0, 0.001, 0.002), "OFO": (0.0, 0.001, 0.002, 0.003)}
+margins = {"droop": (-0.002, 0.0, 0.002), "OFO": (0.0, 0.0015, 0.003)}
 trade = pd.DataFrame(
-    with_margin("the week before", control, margin)
-    for control in margins
-    for margin in margins[control]
+    with_margin(BEFORE, control, margin) for control in margins for margin in margins[control]
 )
 chosen = trade.sort_values(["violation_h", "curtailed_mwh"]).drop_duplicates("control").sort_index()
-tested = pd.DataFrame(with_margin("this week", c.control, c.margin) for c in chosen.itertuples())
+tested = pd.DataFrame(with_margin(NOW, c.control, c.margin) for c in chosen.itertuples())
 
 # %% tags=["hide-input"]
 fig, ax = plots.figure(figsize=(7.2, 3.0))
@@ -470,7 +467,7 @@ outputs.table("margins", pd.concat([trade, tested]), index=False)
 outputs.figure("equal_terms", fig)
 plots.show(
     fig,
-    caption=f"""The week before gives the margins {margin_of["droop"]} pu for the droop and
+    caption=f"""The {span} before gives the margins {margin_of["droop"]} pu for the droop and
     {margin_of["OFO"]} pu for OFO. Each mark is one margin, and a larger margin curtails more. Lower
     and further left is better.""",
     alt="The time in violation against the curtailed energy, as one falling line for the droop and one for OFO.",
@@ -484,24 +481,24 @@ columns = {
     "losses_mwh": "grid losses (MWh)",
 }
 compared = pd.concat([chosen, tested])
-compared = compared.set_index(compared.week + ", " + compared.control)
+compared = compared.set_index(compared.period + ", " + compared.control)
 compared[list(columns)].round(2).rename(columns=columns)
 
 # %% [markdown]
-# With the chosen margins, both hold the limits in both weeks. Neither always curtails less: the droop
-# does in the week before, and OFO does in this week. OFO has the lower grid losses in both, because it
-# uses reactive power only when a limit binds, and first where that helps most.
+# The margin of OFO is enough on this day too, and that of the droop is slightly too small. Neither always
+# curtails less: the droop does on the day before, and OFO does on this day. Neither always has the lower
+# grid losses.
 #
 # Most of OFO's curtailment falls in the first step of an interval. A plant that is held back, however
 # little, keeps its set point when the available power jumps up. It follows only one step later. In
-# the other steps, OFO curtails far less than the droop in both weeks. So OFO's result depends on how
+# the other steps, OFO curtails less than the droop on both days. So OFO's result depends on how
 # often it steps, here every five minutes.
 #
-# These are two weeks on one grid, so they show no general rule. OFO gains more where local control
+# These are two days on one grid, so they show no general rule. OFO gains more where local control
 # cannot see the problem, as with the overloaded transformer of [A sunny day](any_grid.ipynb#a-sunny-day).
 
 # %% tags=["remove-cell"]
-outputs.summary(week=scores.T.to_dict(), lost_mwh=lost_mwh.total)
+outputs.summary(totals=scores.T.to_dict(), lost_mwh=lost_mwh.total)
 
 # %% [markdown]
 # ## What to remember
@@ -573,13 +570,13 @@ print("Correct: with this plan, OFO is close to perfect foresight.")
 # %% [markdown] tags=["solution"]
 # **Solution**
 #
-# No. A margin of 0.003 pu is enough in this week, although the largest rise is larger.
+# No. A margin of 0.002 pu is enough on this day, although the largest rise is larger.
 # A rise causes a violation only if it starts near the limit. So the worst violation with no
-# margin is a good first guess. The margin also makes both taps move once more. Another week may need
+# margin is a good first guess. The margin also makes both taps move once more. Another day may need
 # a larger one.
 
 # %% tags=["solution"]
-run_with_margin = with_ofo(week, taps=True, margin=0.003)
+run_with_margin = with_ofo(taps=True, margin=0.002)
 print(f"largest rise in one step: {run_with_margin.history.max_vm_pu.diff().max():.3f} pu")
 rounded(score({"OFO, taps, margin": run_with_margin.history}, 24 * days))
 

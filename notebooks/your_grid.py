@@ -21,8 +21,8 @@
 # papermill notebooks/your_grid.ipynb report.ipynb -r grid create_cigre_network_mv -r output_dir report
 # ```
 #
-# With no `grid`, it reports on the grid and the day of [A sunny day](any_grid.ipynb#a-sunny-day).
-# [Studying a grid](../book/grids.md#the-report) describes the parameters, and how to give files of your own.
+# With no `grid`, it reports on the village of [A sunny day](any_grid.ipynb#a-sunny-day), with fewer
+# control steps and the default droop. [Studying a grid](../book/grids.md#the-report) shows how to give files of your own.
 
 # %% tags=["parameters"]
 grid = None  # a file, a name in pandapower.networks, or a SimBench code
@@ -175,7 +175,7 @@ def commonest_limits(net):
 # A *net* is pandapower's description of a grid. If it states no flexible unit,
 # [`make_flexible`](../book/flexibility.md) lets generators be curtailed and use reactive power. With no
 # generators, loads may *shed*, or give up, half of their power. By default, the cost is the sum of the
-# squared deviations from the schedule.
+# squared deviations from the [schedule](../book/glossary.md#term-Schedule), which is what the units would do with no control.
 #
 # The table adds up each kind of unit. *Static generators* are pandapower's `sgen`: units such as solar
 # plants, which control their reactive power and not their voltage.
@@ -368,7 +368,7 @@ tidy(curtailment)
 # result with `pandapower.runpp`. The problem is not convex, so this is a local optimum. The *gap*
 # of a run is its extra cost, in per cent of the optimal cost.
 #
-# A run that settles holds the limits, because it measures them. Its sensitivities decide the gap. The
+# A run that settles holds the limits, because it measures them. Its [sensitivities](../book/glossary.md#term-Sensitivity) decide the gap. The
 # default controller lets them follow the operating point, and the paper keeps them fixed. For comparison,
 # the table also has a run with fixed ones, and one that updates them at every step.
 
