@@ -43,6 +43,7 @@ sphinx:
     print_parts: book/_ext
     print_tables: book/_ext
     searching: book/_ext
+    speed: book/_ext
     thumbnails: book/_ext
   recursive_update: true
   config:

@@ -13,6 +13,7 @@ import re
 
 from docutils import nodes
 from sphinx.application import Sphinx
+from sphinx.util.typing import ExtensionMetadata
 
 TAG = re.compile(r"\\tag\{(\d+)\}")
 
@@ -66,5 +67,6 @@ def add_anchors(app: Sphinx, doctree: nodes.document) -> None:
             declare(app, name)
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("doctree-read", add_anchors)
+    return {"parallel_read_safe": True}

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.util.typing import ExtensionMetadata
 
 NAME_OR_CALL = re.compile(r"([A-Za-z][\w.]*)(\([^()]*\))?")
 
@@ -42,5 +43,6 @@ def link_names(app: Sphinx, doctree: nodes.document, docname: str) -> None:
             literal.parent.replace(literal, link)
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("doctree-resolved", link_names)
+    return {"parallel_read_safe": True}

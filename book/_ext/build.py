@@ -100,16 +100,18 @@ def stage(root: Path, folder: Path) -> None:
     (folder / "_config.yml").write_text(yaml.safe_dump(config), encoding="utf-8")
 
 
-def run(*command: str | Path, cwd: Path) -> None:
+def run(*command: str | Path, cwd: Path, **variables: str) -> None:
     """Run a talkative tool, and show what it said only if it fails."""
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
+    env = os.environ | variables
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, errors="replace")
     if done.returncode:
         sys.exit(f"{done.stdout[-3000:]}\n{done.stderr}")
 
 
-def sphinx(folder: Path, builder: str) -> Path:
+def sphinx(folder: Path, builder: str, jobs: int = 1) -> Path:
     jupyter_book = Path(sys.executable).with_name("jupyter-book")
-    run(jupyter_book, "build", ".", "--builder", builder, "-W", "--keep-going", "-q", cwd=folder)
+    options = ["--builder", builder, "-W", "--keep-going", "-q"]
+    run(jupyter_book, "build", ".", *options, cwd=folder, MOFO_JOBS=str(jobs))  # for speed.py
     return folder / "_build" / builder
 
 
@@ -119,7 +121,7 @@ def build_html(root: Path, jobs: int, stored: bool) -> Path:
     if not stored:
         chapters = folder / "notebooks"
         execute_all(sorted(chapters.glob("*.py")), chapters, jobs)
-    built = sphinx(folder, "html")
+    built = sphinx(folder, "html", jobs)
     shutil.rmtree(site, ignore_errors=True)
     return built.rename(site) / "index.html"
 

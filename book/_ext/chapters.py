@@ -18,6 +18,7 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.typing import ExtensionMetadata
 
 
 def tags(cell: NotebookNode) -> list[str]:
@@ -136,7 +137,8 @@ class ChapterFigure(SphinxDirective):
         return self.parse_text_to_nodes(figure_directive(self.env.app, *outputs))
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("source-read", rewrite)
     app.connect("doctree-read", swap_in_sliders, priority=100)  # before images are collected
     app.add_directive("chapter-figure", ChapterFigure)
+    return {"parallel_read_safe": True}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
+from sphinx.util.typing import ExtensionMetadata
 
 
 def declare_keys(app: Sphinx, env: BuildEnvironment) -> None:
@@ -25,6 +26,7 @@ def add_anchors(app: Sphinx, doctree: nodes.document, docname: str) -> None:
         entry.next_node(nodes.paragraph).insert(0, anchor)
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("env-updated", declare_keys, priority=900)  # after the entries are collected
     app.connect("doctree-resolved", add_anchors)
+    return {"parallel_read_safe": True}

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import tomllib
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -20,6 +21,7 @@ from nbformat.v4 import new_markdown_cell, new_notebook
 from sphinx.application import Sphinx
 from sphinx.errors import ExtensionError
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.typing import ExtensionMetadata
 from student_copy import below_exercises_heading, has_exercises, student_copy
 
 LOCAL_SITE = "http://localhost:8000/"  # that of `make serve`
@@ -73,33 +75,40 @@ def build_wheel(source: Path, target: Path) -> None:
 
 
 def chapters(source: Path) -> dict[str, NotebookNode]:
-    """Return the chapters by name, in the order of the book."""
+    """Return the chapters by file name, in the order of the book."""
     toc = yaml.safe_load((source / "_toc.yml").read_text(encoding="utf-8"))
     pages = [entry["file"] for part in toc.get("parts", [toc]) for entry in part["chapters"]]
     paths = [source / f"{page}.ipynb" for page in pages]
-    return {path.stem: nbformat.read(path, as_version=4) for path in paths if path.is_file()}
+    return {path.name: nbformat.read(path, as_version=4) for path in paths if path.is_file()}
 
 
 def write_downloads(app: Sphinx, error: Exception | None) -> None:
     if error is not None or app.builder.format != "html":
         return
-    source, site, address = Path(app.srcdir), Path(app.outdir), app.config.site_url or LOCAL_SITE
-    wheel = wheel_path(source)
-    build_wheel(source, site / wheel)
-    (site / "students").mkdir(exist_ok=True)
+    source, site = Path(app.srcdir), Path(app.outdir)
+    for folder in ("downloads", "students"):
+        (site / folder).mkdir(exist_ok=True)
     shutil.copy(Path(__file__).with_name("student_copy.py"), site / COPY_SCRIPT)
+    wheel, whole = site / wheel_path(source), chapters(source)
+    with ThreadPoolExecutor() as pool:  # another process builds the wheel, and zlib frees the GIL
+        building = pool.submit(build_wheel, source, wheel)
+        write_single_chapters(app, whole)
+        copies = {file: student_copy(each) for file, each in whole.items() if has_exercises(each)}
+        building.result()
+        students = pool.submit(write_archive, app, ARCHIVE, copies, wheel, "with no solutions")
+        write_archive(app, BOOK_ARCHIVE, whole, wheel, "with their solutions", "notebooks/")
+        students.result()
+
+
+def write_single_chapters(app: Sphinx, whole: dict[str, NotebookNode]) -> None:
+    address, wheel = app.config.site_url or LOCAL_SITE, wheel_path(Path(app.srcdir))
     install = address + wheel if app.config.site_url else f"./{Path(wheel).name}"
-    copies, whole = {}, {}
-    for name, chapter in chapters(source).items():
-        page = f"{address}notebooks/{name}.html"
+    for file, chapter in whole.items():
+        page = f"{address}notebooks/{Path(file).stem}.html"
         notebook = stand_alone(chapter, page, app.config.html_title, install)
-        whole[f"{name}.ipynb"] = chapter
-        nbformat.write(notebook, site / f"_sources/notebooks/{name}.ipynb")
+        nbformat.write(notebook, app.outdir / "_sources/notebooks" / file)
         if has_exercises(notebook):
-            nbformat.write(student_copy(notebook), site / f"students/{name}.ipynb")
-            copies[f"{name}.ipynb"] = student_copy(chapter)
-    write_archive(app, ARCHIVE, copies, site / wheel, "with no solutions")
-    write_archive(app, BOOK_ARCHIVE, whole, site / wheel, "with their solutions", "notebooks/")
+            nbformat.write(student_copy(notebook), app.outdir / "students" / file)
 
 
 def write_archive(
@@ -201,7 +210,7 @@ def correct_the_address_in_the_browser(app: Sphinx) -> None:
         app.add_js_file("downloads.js", loading_method="defer", **{"data-assumed": LOCAL_SITE})
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.add_config_value("site_url", "", "html")
     app.add_directive("student-copies", StudentCopies)
     app.add_directive("copy-script", CopyScript)
@@ -209,3 +218,4 @@ def setup(app: Sphinx) -> None:
     app.connect("builder-inited", correct_the_address_in_the_browser)
     app.connect("source-read", offer_student_copy, priority=100)  # while the tags are all there
     app.connect("build-finished", write_downloads)
+    return {"parallel_read_safe": True}

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import io
 import json
+import os
 import re
 import shutil
 import sys
 import zipfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,7 @@ from labs_runtime import digest, part
 from nbformat.v4 import new_markdown_cell
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.typing import ExtensionMetadata
 
 import mofo
 
@@ -48,11 +51,15 @@ def runtime(app: Sphinx) -> Path:
     return app.srcdir.parent / "labs/site"
 
 
-@cache
 def grids(app: Sphinx) -> Path:
-    from book.labs.export import write_grids
+    """Return the folder of the labs' grids. It appears whole, since several processes read it."""
+    folder = app.srcdir / "_build/grids"
+    if not folder.exists():
+        from book.labs.export import write_grids
 
-    write_grids(folder := app.srcdir / "_build/grids")
+        write_grids(draft := folder.with_name(f"grids-{os.getpid()}"))
+        with suppress(OSError):  # another process was first
+            draft.rename(folder)
     return folder
 
 
@@ -146,8 +153,9 @@ def copy_files(app: Sphinx, error: Exception | None) -> None:
         Path(folder, name).write_bytes(content)
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.add_directive("lab", Lab)
     app.connect("source-read", mark_exercises, priority=100)  # before the checks are left out
     app.connect("html-page-context", add_loader)
     app.connect("build-finished", copy_files)
+    return {"parallel_read_safe": True}

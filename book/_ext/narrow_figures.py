@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.osutil import relative_uri
+from sphinx.util.typing import ExtensionMetadata
 
 SCREENS = "(max-width: 640px)"  # as in book.css
 
@@ -39,5 +40,6 @@ def offer_narrow_versions(app: Sphinx, doctree: nodes.document, docname: str) ->
         image.parent.replace(image, [html(opening), image, html("</picture></a>")])
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("doctree-resolved", offer_narrow_versions)
+    return {"parallel_read_safe": True}

@@ -6,6 +6,7 @@ import shutil
 from importlib.metadata import distribution
 
 from sphinx.application import Sphinx
+from sphinx.util.typing import ExtensionMetadata
 
 BUNDLE = "tex-svg-full.js"  # MathJax as one file that holds its own fonts
 
@@ -26,7 +27,8 @@ def drop_thebe(app: Sphinx, page: str, template: str, context: dict, doctree: ob
     ]
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.config.mathjax_path = BUNDLE
     app.connect("build-finished", copy_bundle)
     app.connect("html-page-context", drop_thebe, priority=900)
+    return {"parallel_read_safe": True}

@@ -9,6 +9,7 @@ from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.transforms.post_transforms import SphinxPostTransform
+from sphinx.util.typing import ExtensionMetadata
 
 NUMBERS, NO_NUMBERS = r"\setcounter{secnumdepth}{2}", r"\setcounter{secnumdepth}{-1}"
 LETTERS = r"\appendix\renewcommand{\thefigure}{\thechapter.\arabic{figure}}"
@@ -65,6 +66,7 @@ class LinksToTheSite(SphinxPostTransform):
             link.parent.replace(link, words)
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("doctree-read", arrange_front_page, priority=900)
     app.add_post_transform(LinksToTheSite)
+    return {"parallel_read_safe": True}

@@ -9,6 +9,7 @@ from bs4 import BeautifulSoup, Tag
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.util.typing import ExtensionMetadata
 
 # How many characters fit across the page at each size of type.
 SIZES = {r"\small": 100, r"\footnotesize": 112, r"\scriptsize": 128, r"\tiny": 170}
@@ -102,6 +103,7 @@ def fit_tables(app: Sphinx, doctree: nodes.document) -> None:
         ]
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.connect("source-read", convert_dataframes, priority=600)  # after chapters.rewrite
     app.connect("doctree-read", fit_tables)
+    return {"parallel_read_safe": True}

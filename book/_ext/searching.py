@@ -3,10 +3,21 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 
 from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
+from sphinx.search.en import SearchEnglish
+from sphinx.util.typing import ExtensionMetadata
+
+
+class English(SearchEnglish):
+    """Stems each word once for the book, where Sphinx does so once for each page."""
+
+    def init(self, options: dict[str, str]) -> None:
+        super().init(options)
+        self.stem = cache(self.stem)
 
 
 def short_names(term: str) -> set[str]:
@@ -40,6 +51,8 @@ def add_scripts(app: Sphinx, page: str, template: str, context: dict, doctree: o
         app.add_js_file("excerpts.js")
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
+    app.add_search_language(English)
     app.connect("doctree-read", index_other_names, priority=100)  # before the index is collected
     app.connect("html-page-context", add_scripts)
+    return {"parallel_read_safe": True}

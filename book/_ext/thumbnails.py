@@ -8,6 +8,7 @@ import nbformat
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import SphinxDirective
+from sphinx.util.typing import ExtensionMetadata
 
 
 class ChapterThumbnail(SphinxDirective):
@@ -32,5 +33,6 @@ class ChapterThumbnail(SphinxDirective):
         return [stay_with_the_label, nodes.image(uri=uri, alt=alt, width="330px")]
 
 
-def setup(app: Sphinx) -> None:
+def setup(app: Sphinx) -> ExtensionMetadata:
     app.add_directive("chapter-thumbnail", ChapterThumbnail)
+    return {"parallel_read_safe": True}
