@@ -66,7 +66,7 @@ export function statusLine(python, idle) {
   });
 }
 
-export const failureWords = (error) => `Python could not run. ${error.message} Try again.`;
+export const failureWords = (error) => `Python could not run. ${error.message.replace(/\.?$/, ".")} Try again.`;
 
 // Returns a function that asks for a new run. Those asked for during a run become one, so a slider
 // that is dragged builds up no queue. `run` is handed a function that tells if it is out of date.

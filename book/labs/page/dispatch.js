@@ -98,6 +98,8 @@ export function mount(lab, stored, python) {
         pens.series(run.error, "main"),
         count(pens, plain, "other", Math.abs(plain?.count - run.count) < end / 10 ? -22 : -7),
         count(pens, run, "main", -7),
+        run.unstable ? pens.note([end, 40], "unstable", "main strong", [-4, 14])
+          : plain && pens.note([end, 40], plain.unstable ? "no momentum: unstable" : "no momentum", "other", [-4, 14]),
       ],
     };
   });
