@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("copy", type=Path, help="a new file")
     files = parser.parse_args()
     try:
-        notebook = nbformat.read(files.notebook, as_version=4)
+        notebook = nbformat.reads(files.notebook.read_text("utf-8-sig"), as_version=4)
         if not has_exercises(notebook):
             parser.error(f"no cell of {files.notebook} has the tag 'solution'")
         with files.copy.open("x", encoding="utf-8") as file:
