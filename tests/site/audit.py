@@ -1,5 +1,6 @@
 """Open a page in a browser that can reach nothing else, and list what is wrong with it."""
 
+import re
 from contextlib import contextmanager
 from functools import cache, partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -7,7 +8,7 @@ from pathlib import Path
 from threading import Thread
 from urllib.parse import unquote, urlsplit
 
-from bs4 import BeautifulSoup
+import lxml.html
 from playwright.sync_api import TimeoutError as BrowserTimeout
 
 MOST_BYTES = 7_000_000
@@ -44,12 +45,27 @@ def serve(folder):
 
 @cache
 def anchors(path):
-    soup = BeautifulSoup(path.read_text(encoding="utf-8"), "html.parser")
-    return {"", *(element["id"] for element in soup.find_all(id=True))}
+    return {"", *map(str, lxml.html.fromstring(path.read_text(encoding="utf-8")).xpath("//@id"))}
 
 
 def is_own(site, url):
     return urlsplit(url).netloc == urlsplit(site.url).netloc
+
+
+def keep_inside(context, site):
+    """Send no request to another server, and return the list to which each such one is added.
+
+    This also turns the browser's HTTP cache off.
+    """
+    stopped = []
+
+    def stop(route):
+        stopped.append(route.request.url)
+        route.abort()
+
+    # With a pattern, the site's own requests do not wait for Python.
+    context.route(re.compile(f"^(?!{re.escape(site.url.removesuffix(PREFIX))}/)"), stop)
+    return stopped
 
 
 def broken_links(site, links):
@@ -88,15 +104,8 @@ def dead_sliders(page):
 def audit(browser, site, name):
     faults, responses = [], []
 
-    def keep_inside(route):
-        if is_own(site, route.request.url):
-            route.continue_()
-        else:
-            faults.append(f"outside request: {route.request.url}")
-            route.abort()
-
     with browser.new_context(viewport=DESKTOP, service_workers="block") as context:
-        context.route("**/*", keep_inside)
+        outside = keep_inside(context, site)
         page = context.new_page()
         page.on("response", lambda response: responses.append(response))
         page.on("pageerror", lambda error: faults.append(f"script error: {error.message}"))
@@ -113,6 +122,7 @@ def audit(browser, site, name):
             faults.append(f"sideways scrolling: {page.evaluate(excess)} px")
         faults += page.evaluate(LAYOUT)
 
+    faults += [f"outside request: {url}" for url in outside]
     faults += [f"failed request: {reply.url}" for reply in responses if reply.status >= 400]
     sizes = {reply.url: int(reply.headers.get("content-length", 0)) for reply in responses[::-1]}
     size = sum(sizes.values())  # each file once, since the audit itself fetches the drawings again

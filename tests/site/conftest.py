@@ -7,6 +7,8 @@ from playwright.sync_api import expect, sync_playwright
 expect.set_options(timeout=30_000)  # a busy machine must not fail a test
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+# No Python in a test runs long enough to repay the optimising compiler for WebAssembly.
+QUICK_START = ["--js-flags=--liftoff-only"]
 # The headless shell is the fastest: it builds no window for each new context.
 NAMES = ["chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"]
 
@@ -22,4 +24,4 @@ def chromium():
 @pytest.fixture(scope="session")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium(), args=QUIET)
+        yield playwright.chromium.launch(executable_path=chromium(), args=QUIET + QUICK_START)

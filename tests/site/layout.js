@@ -82,27 +82,29 @@ async () => {
     svg.style.top = `${box(svg).top - box(text).top}px`; // into the window
     const { left, right, top, bottom } = box(text);
     for (let x = left; x < right; x += 1.5) {
-      const layers = document.elementsFromPoint(x, (top + bottom) / 2);
+      const layers = holder.elementsFromPoint(x, (top + bottom) / 2);
       const behind = layers.find((layer) => !text.contains(layer)); // its tile, or its own backing
       if (!text.parentNode.contains(behind) && !behind.closest('g[id^="QuadMesh"]')) return true;
     }
     return false;
   }
 
+  // In a shadow tree, or the style sheet of each drawing would restyle the whole page.
+  const holder = document.body.appendChild(document.createElement("div")).attachShadow({ mode: "open" });
   for (const image of shown("figure img")) {
     await image.decode().catch(() => {});
     if (!image.checkVisibility()) continue; // a lab has taken its place
     if (isCut(image)) report("figure cut off", image.alt);
     if (image.currentSrc.endsWith(".svg")) {
-      const holder = document.body.appendChild(document.createElement("div"));
       holder.innerHTML = await (await fetch(image.currentSrc)).text();
       const svg = holder.querySelector("svg");
       svg.style.cssText = `position: fixed; top: 0; left: 0; z-index: 9999; height: auto; width: ${box(image).width}px`;
       checkDrawing(svg, image.alt);
-      holder.remove();
+      holder.replaceChildren();
     } else if (box(image).width < 0.8 * parseFloat(image.style.width || 720)) {
       report("figure text too small", `no narrow version of ${image.alt}`);
     }
   }
+  holder.host.remove();
   return faults;
 };

@@ -93,11 +93,15 @@ def test_the_sites_address_can_be_given(monkeypatch):
 @pytest.mark.parametrize(
     ("file", "addition", "message"),
     [
-        ("book/index.md", "\n[gone](missing.md)\n", "missing"),
+        ("book/index.md", "\n{nosuch}`role`, [gone](missing.md)\n", "(?s)nosuch.*missing"),
         ("notebooks/name.py", "\n# %%\n1 / 0\n", "ZeroDivisionError"),
     ],
 )
 def test_a_warning_or_a_failing_cell_stops_the_build(root, file, addition, message):
     (root / file).write_text((root / file).read_text() + addition)
+    with (root / "_toc.yml").open("a") as toc:
+        for name in "abcd":  # Sphinx reads in parallel only if there are more than five pages
+            (root / f"book/{name}.md").write_text("# A page")
+            toc.write(f"- file: book/{name}\n")
     with pytest.raises(SystemExit, match=message):
-        build_html(root, jobs=1, stored=False)
+        build_html(root, jobs=2, stored=False)

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import nbformat
 import pytest
 
-from tests.site.audit import PREFIX, broken_links, serve
+from tests.site.audit import PREFIX, broken_links, keep_inside, serve
 from tests.site.test_pages import CHAPTERS, HTML, PAGES, ROOT, WITH_EXERCISES, soup
 
 
@@ -109,7 +109,7 @@ def test_the_wheel_is_this_library_and_runs_away_from_the_clone(tmp_path):
 
 def test_a_click_downloads_a_student_copy_that_links_to_where_the_site_is(browser):
     with serve(HTML) as site, browser.new_context() as context:
-        context.route(lambda url: not url.startswith(site.url), lambda route: route.abort())
+        keep_inside(context, site)
         page = context.new_page()
         page.goto(f"{site.url}notebooks/why_feedback.html")
         with page.expect_download() as started:
@@ -152,7 +152,8 @@ def test_the_offered_script_makes_a_student_copy_of_a_lecturers_notebook(tmp_pat
         cell("answer = 42", metadata={"tags": ["Solution"]}, outputs=printed),
         cell("print(answer)", metadata={"tags": ["check"]}, outputs=printed),
     ]
-    nbformat.write(nbformat.v4.new_notebook(cells=cells), tmp_path / "mine.ipynb")
+    mine = nbformat.writes(nbformat.v4.new_notebook(cells=cells))
+    (tmp_path / "mine.ipynb").write_text(mine, "utf-8-sig")  # as some editors on Windows save it
     assert make("mine.ipynb", "copy.ipynb").returncode == 0
     copy = nbformat.read(tmp_path / "copy.ipynb", as_version=4)
     assert code(copy) == ["", "# Run this cell to check Exercise 1.\nprint(answer)"]

@@ -15,8 +15,8 @@ import pytest
 from playwright.sync_api import expect
 
 import mofo
-from tests.site.audit import DESKTOP, PHONE, is_own, serve
-from tests.site.conftest import QUIET, chromium
+from tests.site.audit import DESKTOP, PHONE, keep_inside, serve
+from tests.site.conftest import QUICK_START, QUIET, chromium
 from tests.site.test_pages import soup
 
 ROOT = Path(__file__).parents[2]
@@ -71,28 +71,25 @@ def site():
 def visit(browser, site, name, **options):
     """Open a page. Fail afterwards if a script threw an error or a request left the site."""
     faults = []
-
-    def keep_inside(route):
-        if is_own(site, route.request.url):
-            route.continue_()
-        else:
-            faults.append(route.request.url)
-            route.abort()
-
     with browser.new_context(**{"viewport": DESKTOP} | options) as context:
-        context.route("**/*", keep_inside)  # this also turns the browser's HTTP cache off
+        outside = keep_inside(context, site)
         context.set_default_timeout(PATIENCE_MS)
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(error.message))
         page.goto(f"{site.url}{name}.html")
         page.locator(".lab").first.wait_for()
         yield page
-    assert faults == []
+    assert faults + outside == []
 
 
 def on_phone(browser, site, name):
     options = {"viewport": PHONE, "has_touch": True, "is_mobile": True, "color_scheme": "dark"}
     return visit(browser, site, name, **options)
+
+
+def keep_python_loading(page):
+    """Typing starts Python, which a test of the editor alone does not need."""
+    page.context.route("**/numpy.zip", lambda route: None)
 
 
 def finished(page):
@@ -116,6 +113,16 @@ def press(where, name):
 
 def scroll(control, edge):
     control.evaluate("(it, block) => it.scrollIntoView({ block, behavior: 'instant' })", edge)
+
+
+def charts_in_view(page):
+    """Return the names of the charts that are whole in the window, and clear of the result."""
+    bottom = min(page.viewport_size["height"], page.locator(".lab-result").bounding_box()["y"])
+    return [
+        chart.get_attribute("aria-label")
+        for chart in page.locator(".lab-picture").all()
+        if 0 <= (place := chart.bounding_box())["y"] <= bottom - place["height"]
+    ]
 
 
 def type_in(lab, code):
@@ -172,6 +179,15 @@ def test_a_lab_shows_at_once_fits_a_dark_phone_and_loads_no_python(browser, site
     assert not [path for path in site.requested if "runtime-" in path]
 
 
+def test_the_first_screen_shows_two_charts_and_the_whole_lab_fits_the_window(browser, site):
+    with visit(browser, site, "book/index") as page:
+        page.evaluate("MathJax.startup.promise")
+        assert len(charts_in_view(page)) == 2
+        scroll(page.locator(".lab"), "end")
+        assert len(charts_in_view(page)) == 3
+        expect(page.get_by_role("slider", name="Gain")).to_be_in_viewport(ratio=1)
+
+
 @pytest.mark.xdist_group("FrontPage")
 class TestFrontPage:
     @pytest.fixture(scope="class")
@@ -209,7 +225,9 @@ class TestFrontPage:
         assert swing_px("other") > 50 and swing_px("main") < 1
         slide(page, Weight=1)
         assert "The loop is unstable" in verdict(page) and swing_px("main") > 50
-        assert page.locator(".lab-strip .note").text_content() == "unstable"
+        assert page.locator(".note.strong").all_text_contents() == ["unstable"] * 2
+        scroll(page.get_by_role("slider", name="Gain"), "start")
+        assert {"distance", "active"} <= {name.split()[1] for name in charts_in_view(page)}
 
     def test_another_set_up_says_which_one_gives_the_papers_count(self, page):
         page.get_by_role("button", name="run of 111 steps").tap()
@@ -406,6 +424,7 @@ def test_each_starter_fails_its_check_and_each_solution_passes(browser, site, ch
 
 def test_an_answer_survives_a_reload_and_a_reset_can_be_undone(browser, site):
     with on_phone(browser, site, "notebooks/controller") as page:
+        keep_python_loading(page)
         first, second = page.locator(".lab").nth(0), page.locator(".lab").nth(1)
         first.scroll_into_view_if_needed()
         starter, other = code_in(first), second.locator(".cm-line").first.text_content()
@@ -427,10 +446,10 @@ def test_an_answer_survives_a_reload_and_a_reset_can_be_undone(browser, site):
 def test_on_a_phone_a_trip_is_in_view_and_runs_when_a_failed_download_is_tried_again(browser, site):
     with on_phone(browser, site, "book/lab_congestion") as page:
         page.emulate_media(reduced_motion="reduce")  # the lab then stands at the step of the trip
-        page.context.route("**/numpy.zip", lambda route: route.fulfill(status=503), times=1)
+        page.context.route("**/numpy.zip", lambda route: route.abort(), times=1)
         trip = page.get_by_role("button", name="Trip the wind plant", exact=True)
         trip.tap()
-        expect(page.get_by_role("alert")).to_contain_text("503")
+        expect(page.get_by_role("alert")).to_contain_text("Failed to fetch. Try again.")
         scroll(trip, "center")
         trip.tap()
         assert "From the trip" in verdict(page)
@@ -440,16 +459,7 @@ def test_on_a_phone_a_trip_is_in_view_and_runs_when_a_failed_download_is_tried_a
         assert all(0 < place["y"] < bar["y"] - place["height"] for place in places)
 
 
-def test_a_failed_download_is_reported_and_can_be_tried_again(browser, site):
-    with visit(browser, site, "book/index") as page:
-        page.context.route("**/numpy.zip", lambda route: route.fulfill(status=503), times=1)
-        slide(page, Gain=0.054)
-        expect(page.get_by_role("alert")).to_contain_text("503")
-        slide(page, Weight=1)
-        assert f"The loop settles in {PAPERS_COUNTS[1]} steps" in verdict(page)
-
-
-def test_a_damaged_file_is_never_kept_and_one_in_the_cache_is_replaced(browser, site):
+def test_a_failed_download_can_be_tried_again_and_no_damaged_file_is_kept(browser, site):
     list_the_cache = """async () => {
       const cache = await caches.open((await caches.keys())[0]);
       return (await cache.keys()).map((file) => file.url.split("/").pop());
@@ -459,6 +469,9 @@ def test_a_damaged_file_is_never_kept_and_one_in_the_cache_is_replaced(browser, 
       for (const file of await cache.keys()) await cache.put(file, new Response("damaged"));
     }"""
     with visit(browser, site, "book/index") as page:
+        page.context.route("**/python_stdlib.zip", lambda route: route.fulfill(status=503), times=1)
+        slide(page, Gain=0.05)
+        expect(page.get_by_role("alert")).to_contain_text("503")
         page.context.route("**/python_stdlib.zip", lambda route: route.fulfill(body="?"), times=2)
         slide(page, Gain=0.054)
         expect(page.get_by_role("alert")).to_contain_text("python_stdlib.zip arrived damaged")
@@ -494,7 +507,7 @@ def test_on_a_phone_each_control_fits_a_finger_and_the_loading_moves_none(browse
         before = controls.evaluate_all(places)
         assert min(min(size) for _, _, *size in before) >= FINGER_PX
 
-        page.context.route("**/numpy.zip", lambda route: None)  # so that it goes on loading
+        keep_python_loading(page)
         first_touch.tap()
         expect(page.locator(".lab-loading").first).to_contain_text("Loading Python")
         assert controls.evaluate_all(places) == before
@@ -502,6 +515,7 @@ def test_on_a_phone_each_control_fits_a_finger_and_the_loading_moves_none(browse
 
 def test_a_first_click_at_the_foot_of_the_window_is_not_lost(browser, site):
     with visit(browser, site, "book/lab_congestion") as page:
+        keep_python_loading(page)
         unit = page.get_by_role("button", name="Trip the wind plant", exact=True)
         scroll(unit, "end")
         place = unit.bounding_box()
@@ -529,6 +543,7 @@ def test_an_exercise_that_waits_names_the_other_and_can_stop_it(browser, site):
 
 def test_two_tabs_both_hold_the_newest_code(browser, site):
     with visit(browser, site, "book/lab_law") as page:
+        keep_python_loading(page)
         other = page.context.new_page()
         other.goto(page.url)
         one, two = page.locator(".lab"), other.locator(".lab")
@@ -546,7 +561,7 @@ def test_a_page_that_back_restores_holds_the_newest_code(browser, site):
     # Playwright and the headless shell each turn off the cache that keeps a page alive for Back.
     options = {
         "ignore_default_args": ["--disable-back-forward-cache"],
-        "args": [*QUIET, "--enable-bfcache"],
+        "args": [*QUIET, *QUICK_START, "--enable-bfcache"],
     }
     with browser.browser_type.launch(executable_path=chromium(), **options) as keeping:
         page = keeping.new_page()

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 from ast import literal_eval
+from functools import cache
 from pathlib import Path
 
 import nbformat
@@ -11,7 +12,7 @@ import pytest
 from bs4 import BeautifulSoup
 from pybtex.database import parse_file
 
-from tests.site.audit import anchors, audit, serve
+from tests.site.audit import anchors, audit, keep_inside, serve
 
 ROOT = Path(__file__).parents[2]
 HTML = ROOT / "_build/html"
@@ -27,6 +28,7 @@ def site():
         yield server
 
 
+@cache
 def soup(page):
     return BeautifulSoup((HTML / f"{page}.html").read_text(encoding="utf-8"), "html.parser")
 
@@ -96,7 +98,7 @@ def test_each_work_has_an_anchor_on_its_own_entry():
 
 def test_a_reader_can_enter_search_and_use_the_phone_menu(browser, site):
     with browser.new_context(viewport={"width": 360, "height": 740}) as context:
-        context.route(lambda url: not url.startswith(site.url), lambda route: route.abort())
+        keep_inside(context, site)
         page = context.new_page()
         page.goto(site.url)
         page.wait_for_url("**/book/index.html")

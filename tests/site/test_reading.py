@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.site.audit import DESKTOP, PHONE, serve
+from tests.site.audit import DESKTOP, PHONE, keep_inside, serve
 from tests.site.test_pages import CHAPTERS, HTML, ROOT, soup
 
 COPY_ALL = """async () => {
@@ -34,11 +34,11 @@ def site():
 def page(browser, site):
     options = {"viewport": DESKTOP, "base_url": site.url, "permissions": ["clipboard-read"]}
     with browser.new_context(**options) as context:
-        context.route(lambda url: not url.startswith(site.url), lambda route: route.abort())
+        keep_inside(context, site)
         yield context.new_page()
 
 
-def test_the_front_pages_example_runs_as_copied(page):
+def test_the_front_pages_example_runs_as_copied(page, capsys):
     page.goto("book/index.html")
     block = page.locator("div.highlight", has_text=">>> import mofo").first
     block.hover()
@@ -46,6 +46,7 @@ def test_the_front_pages_example_runs_as_copied(page):
     names = {}
     exec(page.evaluate("navigator.clipboard.readText()"), names)
     assert isinstance(names["study"], names["mofo"].Study)
+    assert capsys.readouterr().out.startswith("settled at step 18\n")  # a cell echoes only its end
 
 
 @pytest.mark.parametrize("name", ["api", *sorted(WITH_EXAMPLES)])
@@ -74,9 +75,7 @@ def test_after_back_the_sliders_and_their_pictures_agree(page):
 
 def search(page, query):
     page.goto(f"search.html?q={query}")
-    expect(page.locator(".search-summary")).to_contain_text("Search finished")
-    page.wait_for_load_state("networkidle")
-    return page.locator("#search-results li")
+    return page.locator("#search-results li")  # they come one by one, the best first
 
 
 @pytest.mark.parametrize(
@@ -111,12 +110,16 @@ def test_a_search_for_how_to_install_puts_that_page_first(page, query):
 
 @pytest.mark.parametrize(("query", "name"), [("papermill", "papermill"), ("students", "lecturers")])
 def test_a_search_has_the_page_on_its_subject_among_the_first_three(page, query, name):
-    links = search(page, query).locator("> a").evaluate_all("all => all.map(a => a.pathname)")
+    results = search(page, query).locator("> a")
+    results.nth(2).or_(page.get_by_text("Search finished")).first.wait_for()
+    links = results.evaluate_all("all => all.map(a => a.pathname)")
     assert any(link.endswith(f"/book/{name}.html") for link in links[:3]), links
 
 
 def test_excerpts_show_formulas_and_not_their_source(page):
     excerpts = search(page, "curvature").locator(".context")
+    expect(page.locator(".search-summary")).to_contain_text("Search finished")
+    page.wait_for_load_state("networkidle")
     expect(excerpts.locator("mjx-container > svg").first).to_be_visible()
     assert not [text for text in excerpts.all_inner_texts() if re.search(r"\\\S|\$.+\$", text)]
 
