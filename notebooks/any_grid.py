@@ -222,6 +222,7 @@ still_violated, same_as_optimum = list(remaining["OFO"].index), True
 pd.DataFrame(remaining).round(4).rename_axis(columns="beyond the limit (pu)")
 
 # %% tags=["check"]
+assert not isinstance(same_as_optimum, str), "Write same_as_optimum with no quotation marks."
 loads = tight.inputs.query("table == 'load' and quantity == 'p_mw'")
 assert len(tight.net.bus) == 15 and len(loads), "tight must be the CIGRE grid, with flexible loads."
 assert np.allclose(loads["min"], 0.9 * loads.start), "Each load must be able to shed 10 %."

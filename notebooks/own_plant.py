@@ -466,6 +466,7 @@ for name, set_points in (("full H", u), ("uncoupled H", u_uncoupled)):
     print(f"{name}: cost {((set_points[-1] - schedule) ** 2).sum():.1f} kVA²")
 
 # %% tags=["check"]
+assert not isinstance(holds_limit, str), "Write holds_limit with no quotation marks."
 for column, name in enumerate(np.tile(phase[solar], 2)):
     kept = (H[:, column].reshape(-1, 3) * (np.array(list("abc")) == name)).ravel()
     assert np.allclose(H_uncoupled[:, column], kept), f"Column {column} is for phase {name}."

@@ -308,6 +308,7 @@ for inner in 0.05, 0.18, 0.19, 0.5:
     print(f"a_f = {inner:4}: rate {abs(z):.3f},", "oscillates" if z.imag else "does not oscillate")
 
 # %% tags=["check"]
+assert slowest_inner(0.05) is not None, "slowest_inner must return its result."
 for outer in 0.01, 0.05, 0.4:
     below, above = (
         largest_root(0, outer, share * slowest_inner(outer), 1) for share in (0.99, 1.01)
@@ -341,6 +342,7 @@ does_settle = status == "settled"
 print("the run is", status)
 
 # %% tags=["check"]
+assert not isinstance(does_settle, str), "Write does_settle with no quotation marks."
 for name, rate, a in ("mv_rate", mv_rate, a_u + 8 * a_r), ("lv_rate", lv_rate, 10 * a_f):
     assert abs(rate - abs(np.roots([1, beta * a - 1, (1 - beta) * a])).max()) < 0.011, (
         f"{name} is wrong. Which loop gains belong to this controller on its own?"

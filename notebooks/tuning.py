@@ -245,6 +245,8 @@ print("formula: ", new_curvature(plain, newton["MV"].diagonal[0]).round(4))
 print("computed:", stability.curvatures(study, metric=newton).round(4))
 
 # %% tags=["check"]
+assert not isinstance(always_stable, str), "Write always_stable with no quotation marks."
+assert new_curvature(1.0, 1.0) is not None, "new_curvature must return its result."
 rows = np.array([[1.0, 0.9, 0.1], [0.0, 0.3, 1.2]])
 hessian, largest = 2 * rows.T @ rows, 0
 for epsilon in 1e-3, 1.0, 100.0:
@@ -289,6 +291,7 @@ for factor in (0.01, 0.1, 1, 10, 100, 1000):
 slower_from = 10
 
 # %% tags=["check"]
+assert scaled_metrics(1) is not None, "scaled_metrics must return its result."
 assert slower_from in (0.1, 1, 10, 100, 1000), "slower_from must be one of the factors above 0.01."
 for name, G in newton.items():
     assert np.allclose(scaled_metrics(3)[name].matrix() - G.matrix(), 2 * np.diag(G.diagonal)), (

@@ -487,6 +487,7 @@ for name in "plain gradient", "paper":
     )
 
 # %% tags=["check"]
+assert not isinstance(still_halves, str), "Write still_halves with no quotation marks."
 found = {}
 for name, yours in ("plain gradient", safe_plain_rate), ("paper", safe_paper_rate):
     found[name] = max(rate_at(fastest_laws(110)[name], L / 110) for L in range(1, 101))

@@ -157,6 +157,15 @@ def test_a_check_says_that_an_answer_has_the_wrong_form(exercise):
                 exec(exercise.code("check"), answer | {name: slip})
 
 
+@every_lesson
+def test_a_check_in_a_notebook_first_says_that_true_is_no_text(name):
+    for exercise in exercises(name):
+        if not exercise.code("starter"):
+            for asked in re.findall(r"`(\w+)`\sto\s`True`", exercise.task):
+                with pytest.raises(AssertionError, match="quot"):
+                    exec(exercise.code("check"), {asked: "True"})
+
+
 @in_the_page
 def test_an_exercise_in_the_page_stands_alone_and_each_part_of_its_answer_counts(exercise):
     imported = re.findall(r"(?m)^\s*(?:from|import) (\S+)", "\n".join(map(exercise.code, KINDS)))
