@@ -11,7 +11,7 @@ from mofo.errors import StepFailed
 from mofo.grid.circuit import Circuit
 from mofo.solvers.sensitivity import SparseLU
 
-DENSE_IMPEDANCE = 200  # nodes
+DENSE_IMPEDANCE = 130  # nodes
 
 
 class FixedPoint:
