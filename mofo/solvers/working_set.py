@@ -11,7 +11,7 @@ from mofo.core.metric import Metric
 from mofo.errors import StepFailed
 from mofo.solvers.dual_newton import Box, Outlines, Polygons, dual_newton, outlines
 from mofo.solvers.problem import Problem
-from mofo.solvers.sparse_qp import SparseSolver, few_free, sides
+from mofo.solvers.sparse_qp import SparseSolver
 
 NEW_ROWS = 48  # in one round, or as many as are active already
 MAX_ROWS = 800  # beyond this, the whole sparse QP is the cheaper one
@@ -27,7 +27,6 @@ class WorkingSetSolver:
         self._matrix = None if dual else metric.matrix()
         self.active, self._multipliers = np.zeros(0, dtype=int), np.zeros(metric.rank)
         self._size = self._grid_rows = 0  # of the last problem
-        self._sides: Array = np.zeros(inputs)  # of the last answer that `_grow` did not find
         self._limits: Limits | None = None
         self._outlines: Outlines | None = None  # of those limits; they are slow to find
 
@@ -49,31 +48,17 @@ class WorkingSetSolver:
         if problem.size != self._size:  # a law's own limits may have other rows
             self.active, self._multipliers = self.active[:0], self._multipliers[: self._metric.rank]
             self._size, self._grid_rows = problem.size, problem.grid_rows
-        move: Array | None
         most = MAX_SOFT_ROWS if softness else MAX_ROWS
         if len(self.active) <= most:
             with suppress(StepFailed):
                 return self._grow(problem, softness, most)
-        if softness:
-            with suppress(StepFailed):
-                move = few_free(self._metric, problem, softness, self._sides)
-                self._sides, excess = sides(problem, move), problem.excess(move)
-                self.active = np.flatnonzero(excess > 0)
-                self._start_from(problem, move, excess / softness)
-                return move
         fallback = SparseSolver(self._metric)
-        move = fallback.solve(problem, softness)
-        if move is not None:
-            self._sides = sides(problem, move)
+        if (move := fallback.solve(problem, softness)) is not None:  # the next step starts from it
             multipliers = fallback.multipliers
             self.active = np.flatnonzero((problem.excess(move) > -1e-7) & (multipliers > 1e-8))
-            self._start_from(problem, move, multipliers)
+            low_rank = self._metric.factor @ (move - problem.target)
+            self._multipliers = np.concatenate((low_rank, multipliers[self.active]))
         return move
-
-    def _start_from(self, problem: Problem, move: Array, multipliers: Array) -> None:
-        """Let the next step start from an answer that `_grow` did not find."""
-        low_rank = self._metric.factor @ (move - problem.target)
-        self._multipliers = np.concatenate((low_rank, multipliers[self.active]))
 
     def _grow(self, problem: Problem, softness: float, most: int) -> Array | None:
         """Start from last step's active rows. Multipliers lead with one for each rank of G."""
