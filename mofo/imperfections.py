@@ -10,13 +10,12 @@ their last set points. If one imperfection asks for that, all units are measured
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import ClassVar
 
 import numpy as np
 
 from mofo.control.model import Model
 from mofo.core.checks import Array
-from mofo.errors import InputError, listed, number, one_of, positive, whole_number, yes_or_no
+from mofo.errors import InputError, listed, number, one_of, positive, whole_number
 from mofo.grid.units import TABLES
 from mofo.simulation.plant import Imperfection, Measure, Sensed, SimulatedGrid
 from mofo.solvers.sensitivity import dense
@@ -67,13 +66,11 @@ class SilentTrip(Imperfection):
     layer: str | None = None
     feedback: bool = True
     detect_after: int | None = 2
-    distance: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         whole_number("step", self.step)
         one_of("table", self.table, TABLES)
         whole_number("index", self.index)
-        yes_or_no("feedback", self.feedback)
         if self.detect_after is not None:
             whole_number("detect_after", self.detect_after, 1)
 
@@ -92,18 +89,12 @@ class SilentTrip(Imperfection):
             if step == self.step:
                 grid.switch(node, self.table, self.index, False, is_silent=True)
             reading = measure(step, x)
-            if not self.feedback:
-                return reading
-            offline = reading.offline
-            if (
-                grid.conditions.set_points[own].any()
-                and not grid.delivered[own].any()
-                and step >= self.step
-            ):
+            is_told = self.feedback and step >= self.step and grid.conditions.set_points[own].any()
+            if is_told and not grid.delivered[own].any():
                 suspect_steps += 1
                 if suspect_steps == self.detect_after:
-                    offline = own if offline is None else np.concatenate((offline, own))
-            return Sensed(reading.y, grid.delivered, offline)
+                    return reading._replace(offline=(*reading.offline, *own))
+            return reading
 
         return tripping
 
@@ -135,24 +126,19 @@ class Stuck(Imperfection):
     inputs: Iterable[str]
     step: int = 0
     feedback: bool = False
-    distance: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inputs", listed(self.inputs))
         whole_number("step", self.step)
-        yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
-        stuck, kept = (
-            _chosen("Stuck", self.inputs, grid, _of_units(grid)),
-            grid.conditions.set_points,
-        )
+        stuck = _chosen("Stuck", self.inputs, grid, _of_units(grid))
+        kept = grid.conditions.set_points
 
         def ignoring(step: int, x: Array) -> Sensed:
             nonlocal kept
             kept = x if step <= self.step else kept
-            reading = measure(step, _within_limits(np.where(stuck, kept, x), x, grid))
-            return reading._replace(x=grid.delivered) if self.feedback else reading
+            return measure(step, _within_limits(np.where(stuck, kept, x), x, grid))
 
         return ignoring
 
@@ -185,11 +171,10 @@ class Lag(Imperfection):
     steps: float
     inputs: Iterable[str] | None = None
     feedback: bool = True
-    distance: ClassVar[int] = 1
+    distance = 1
 
     def __post_init__(self) -> None:
         positive("steps", self.steps)
-        yes_or_no("feedback", self.feedback)
         if self.inputs is not None:
             object.__setattr__(self, "inputs", listed(self.inputs))
 
@@ -203,8 +188,7 @@ class Lag(Imperfection):
             output = x + left * (output - x) if step else x
             if step and grid.changes_at(step):
                 output = _within_limits(output, x, grid)
-            reading = measure(step, output)
-            return reading._replace(x=grid.delivered) if self.feedback else reading
+            return measure(step, output)
 
         return lagging
 
@@ -230,11 +214,10 @@ class SetPointNoise(Imperfection):
 
     power_mva: float
     feedback: bool = False
-    distance: ClassVar[int] = 2
+    distance = 2
 
     def __post_init__(self) -> None:
         number("power_mva", self.power_mva, 0)
-        yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
         spread = self.power_mva * _powers(grid)
@@ -242,8 +225,7 @@ class SetPointNoise(Imperfection):
         def missing(step: int, x: Array) -> Sensed:
             if step:  # step 0 is before any set point
                 x = _within_limits(x + spread * rng.standard_normal(len(x)), x, grid)
-            reading = measure(step, x)
-            return reading._replace(x=grid.delivered) if self.feedback else reading
+            return measure(step, x)
 
         return missing
 
@@ -271,7 +253,7 @@ class Noise(Imperfection):
     vm_pu: float = 0.0
     power_mva: float = 0.0
     loading_percent: float = 0.0
-    distance: ClassVar[int] = 3
+    distance = 3
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -284,8 +266,8 @@ class Noise(Imperfection):
         )
 
         def noisy(step: int, x: Array) -> Sensed:
-            y, measured, offline = measure(step, x)
-            return Sensed(y + spread * rng.standard_normal(len(y)), measured, offline)
+            reading = measure(step, x)
+            return reading._replace(y=reading.y + spread * rng.standard_normal(len(spread)))
 
         return noisy
 
@@ -309,7 +291,7 @@ class MeteredBuses(Imperfection):
     """
 
     buses: Iterable[int]
-    distance: ClassVar[int] = 4
+    distance = 4
 
     def __post_init__(self) -> None:
         buses = tuple(whole_number("each of buses", bus) for bus in listed(self.buses))
@@ -347,7 +329,7 @@ class LostMeasurements(Imperfection):
     """
 
     share: float
-    distance: ClassVar[int] = 5
+    distance = 5
 
     def __post_init__(self) -> None:
         number("share", self.share, 0, 1)
@@ -386,23 +368,19 @@ class Delay(Imperfection):
 
     steps: int
     feedback: bool = False
-    distance: ClassVar[int] = 6
+    distance = 6
 
     def __post_init__(self) -> None:
         whole_number("steps", self.steps)
-        yes_or_no("feedback", self.feedback)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
         under_way: deque[Sensed] = deque()
 
         def late(step: int, x: Array) -> Sensed:
-            reading = measure(step, x)
-            if self.feedback and reading.x is None:
-                reading = reading._replace(x=grid.delivered)
-            under_way.append(reading)
+            under_way.append(measure(step, x))
             if len(under_way) > self.steps:
                 return under_way.popleft()
-            return under_way[0]._replace(offline=None)
+            return under_way[0]._replace(offline=())
 
         return late
 

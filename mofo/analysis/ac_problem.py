@@ -30,20 +30,15 @@ class AcProblem:
         self.size = float(np.sqrt(np.mean(widths**2))) if len(widths) else 1.0
         self.sizes[is_power] = self.size
 
-        outputs = self.grid.outputs
-        y_min, y_max = np.full(outputs.size, -np.inf), np.full(outputs.size, np.inf)
+        margins = simulated.study.margin_pu, simulated.study.margin_percent
+        self.y_min, self.y_max, self.flow_max = self.grid.outputs.as_limits(*margins)
         every = sparse.eye_array(len(self.origin), format="csr")
         sides, reach = [every[:0]], [np.zeros(0)]
         for node in layout.nodes:
-            limits, rows = now.limits()[node.name], np.arange(outputs.size)[node.rows]
-            np.maximum.at(y_min, rows[: len(limits.y_min)], limits.y_min)
-            np.minimum.at(y_max, rows, np.append(limits.y_max, np.repeat(limits.flow_max, 2)))
-            if limits.u_rows is not None:
+            if (limits := now.limits()[node.name]).u_rows is not None:
                 sides.append(limits.u_rows @ every[node.inputs])
                 reach.append(limits.u_rows_max)
         self.sides, self.reach = sparse.vstack(sides, "csr"), np.concatenate(reach)
-        self.y_min, self.y_max = y_min[: outputs.flows.start], y_max[: outputs.flows.start]
-        self.flow_max = y_max[outputs.flows][::2]
 
     def with_free(self, values: Array) -> Array:
         """Return x with the free ports at these values, held to their bounds."""

@@ -112,7 +112,7 @@ class GridController:
             seed=(self._keywords["seed"], number),
             step_seconds=seconds_a_step(self.study),
         )
-        renew: Any = (lambda report, _: model(report)) if sensitivity == "updated" else None
+        renews = sensitivity in ("following", "updated")
         return GridLayer(
             controller=controller,
             inputs=node.inputs,
@@ -122,7 +122,7 @@ class GridController:
             name=node.name,
             own=own,
             is_safeguarded=self.settings["safeguard"],
-            renew=Following(own, model) if sensitivity == "following" else renew,
+            renew=Following(own, model, always=sensitivity == "updated") if renews else None,
             learner=None if isinstance(sensitivity, str) else sensitivity.start(node, H),
             widen=widen,
         )
@@ -238,7 +238,7 @@ class GridLayer(ControlLayer):
     name: str
     own: OwnModel
     is_safeguarded: bool
-    renew: Any  # what gives a new H, if that is not fixed or learned
+    renew: Following | None  # unless H is fixed or learned
     learner: Any  # if H is learned
     widen: Any  # if its requests may leave their ranges
 
@@ -255,7 +255,7 @@ class GridLayer(ControlLayer):
         if self.learner:
             H = self.learner(u, y)
         if self.is_safeguarded:  # from its own set points, since a meter's error would add up
-            u, measured = reading.u[self.inputs], self.own.ports(report)[: len(u)]
+            u, measured = reading.u[self.inputs], report.delivered[self.inputs]
             aids = Aids(
                 measured, report.uncontrolled[self.inputs], partial(self.own.share_borne, report)
             )
@@ -264,11 +264,15 @@ class GridLayer(ControlLayer):
         return Observation(y, u, reference, limits, H, aids)
 
     def _as_known(self, report: Report, reading: Reading) -> Report:
-        """A power is known by its meter or its set point, and a tap's position as it is."""
+        """A power is known by its meter or its set point, and a tap's position as it is.
+
+        A request counts as the flow that is measured for it.
+        """
+        layout = self.own.layout
         powers = reading.u if reading.delivered is None else reading.delivered
-        return report._replace(
-            delivered=np.where(self.own.layout.grid.is_power, powers, report.delivered), y=reading.y
-        )
+        known = np.where(layout.grid.is_power, powers, report.delivered)
+        x = layout.delivered(known, reading.y)
+        return report._replace(delivered=np.where(np.isnan(x), known, x))  # NaN: a lost reading
 
     def _without_dead_buses(self, y: Array, limits: Limits) -> Array:
         """A bus that a switching cut off has no limit to hold, whatever its last reading was."""

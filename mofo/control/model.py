@@ -42,14 +42,9 @@ class OwnModel:
         self._solved = None
         return self._plant.linearise(x)
 
-    def ports(self, report: Report) -> Array:
-        """Return the values of its ports, with the measured flow for each request."""
-        x = self.layout.delivered(report.delivered, report.y)
-        return np.where(np.isnan(x), report.delivered, x)[self._node.ports]  # NaN: a lost reading
-
     def go_to(self, report: Report) -> Array:
         """Make the switchings that are new, and return the values of its ports."""
-        x = self.ports(report)
+        x = report.delivered[self._node.ports]
         for layer, table, element, on in report.switchings[self._switched :]:
             if layer == self._node.name:
                 self.grid, self._plant = self.grid.switched(table, element, on, x), None
@@ -92,16 +87,19 @@ class OwnModel:
 class Following:
     """Renews H when the model's operating point has moved, and after each switching.
 
-    H need not be more exact than the grid is steady. So noise and profiles make it wait longer.
+    H need not be more exact than the grid is steady. So noise and profiles make it wait longer,
+    unless it is to renew H `always`.
     """
 
-    def __init__(self, own: OwnModel, believed: Model) -> None:
-        self._own, self._believed = own, believed
+    def __init__(self, own: OwnModel, believed: Model, always: bool) -> None:
+        self._own, self._believed, self._always = own, believed, always
         # The phasors and the number of switchings at the last renewal; the distance; the last row.
         self.memory = own.grid.plant().phasors(), 0, NEAR, own.layout.grid.start
 
     def __call__(self, report: Report, miss: Array) -> Sensitivity | None:
         """Return a new H or None. `miss` is the outputs less their prediction."""
+        if self._always:
+            return self._believed(report)
         last, switchings, distance, row = self.memory
         is_new = not np.array_equal(row, report.uncontrolled)
         errors = abs(miss[self._own.grid.outputs.voltages])

@@ -149,7 +149,7 @@ def _remembering(controller: Stateful) -> dict[str, Any]:
     parts["silence"] = station.silence
     for layer in controller._layers:
         parts[f"{layer.name}/learner"] = layer.learner
-        parts[f"{layer.name}/following"] = layer.renew if hasattr(layer.renew, "memory") else None
+        parts[f"{layer.name}/following"] = layer.renew
         parts[f"{layer.name}/wide requests"] = layer.widen
     return {name: part for name, part in parts.items() if part is not None}
 

@@ -96,8 +96,9 @@ class Limits:
         blocks = [H_scalars, H_along]
         if self.u_rows is not None:
             blocks.append(self.u_rows @ np.eye(len(u)))  # the product makes sparse rows dense
-        A_upper = np.vstack(blocks)
-        return np.vstack((A_upper, -A_upper)), b
+        A = np.vstack(blocks + blocks)  # the upper limits, and then the lower ones
+        A[len(A) // 2 :] *= -1
+        return A, b
 
     def violation(self, u: Array, y: Array) -> float:
         """Return the length of the vector of all violations. It is 0 if the limits hold."""

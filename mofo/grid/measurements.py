@@ -8,7 +8,7 @@ outputs are of a like size. An end with no rating has no limit, and is read for 
 if it were rated at 1 kA.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -174,9 +174,16 @@ class Measurements:
         ]
         return names.tolist()
 
-    def as_limits(self, vm_min: Array, vm_max: Array, flow_max: Array) -> tuple[Array, ...]:
-        """Return the `y_min`, `y_max` and `flow_max` of `Limits`."""
-        low, high = self.spread(-np.inf, vm_min, 0), self.spread(np.inf, vm_max, 0)
+    def as_limits(
+        self, margin_pu: float = 0, margin_percent: float = 0, unlimited: Collection[int] = ()
+    ) -> tuple[Array, ...]:
+        """Return the `y_min`, `y_max` and `flow_max` of `Limits`. Some buses are `unlimited`."""
+        # Limits that are narrower than the margins, as at a slack, close on their middle.
+        margin = np.minimum(margin_pu, (self.vm_max - self.vm_min) / 2)
+        margin[self.buses.isin(unlimited)] = -np.inf
+        low = self.spread(-np.inf, self.vm_min + margin, 0)
+        high = np.maximum(self.spread(np.inf, self.vm_max - margin, 0), low)
+        flow_max = np.maximum(self.flow_max - margin_percent / 100, 0)
         low[self.source_powers] = self.source_min / self.base_mva
         high[self.source_powers] = self.source_max / self.base_mva
         return low[: self.flows.start], high[: self.flows.start], flow_max

@@ -26,7 +26,8 @@ class WideRequests:
     """
 
     def __init__(self, top: Node, H: Sensitivity) -> None:
-        self._top, self._meter = top, top.model.outputs.meter(0)
+        self._requests = top.requests
+        self._meter = top.model.outputs.meter(0)
         self._H = H[self._meter]
         # For how many steps the target has been out of reach; and the task with its wide limits.
         self.memory: tuple[int, Any] = 0, None
@@ -42,7 +43,10 @@ class WideRequests:
         if steps <= LONGEST_DELAY + 1:  # till then, the effect of a move may still be on its way
             self.memory = steps, None
             return limits
-        wide = _wide(limits, self._top)
+        margin = np.zeros(len(u))
+        for at in self._requests:
+            margin[at] = MARGIN * np.linalg.norm(widths(limits)[at])
+        wide = replace(limits, u_min=limits.u_min - margin, u_max=limits.u_max + margin)
         self.memory = steps, (target, limits, wide)
         return wide
 
@@ -52,15 +56,6 @@ class WideRequests:
         # No move within the unit limits covers more of the error than the move to `best`.
         best = np.where(slope, np.where(slope > 0, limits.u_max, limits.u_min), u)
         return bool(slope @ (best - limits.clip(u)) < error @ error)
-
-
-def _wide(limits: Limits, top: Node) -> Limits:
-    margin = np.zeros(len(limits.u_min))
-    for child in top.children:
-        assert child.request is not None
-        at = child.request - top.inputs.start
-        margin[at] = MARGIN * np.linalg.norm(widths(limits)[at])
-    return replace(limits, u_min=limits.u_min - margin, u_max=limits.u_max + margin)
 
 
 @dataclass(frozen=True)

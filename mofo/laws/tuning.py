@@ -177,9 +177,7 @@ def _cascade_rate(layers: Believed, metrics: dict[str, Metric]) -> Callable[[flo
     for node, sensitivity in reversed(tracking):
         rows, own = sensitivity[node.model.outputs.meter(0)], place[node]
         pull = 2 * _solved(metrics[node.name], rows)
-        for child in node.children:
-            assert child.request is not None
-            asked = child.request - node.inputs.start
+        for child, asked in zip(node.children, node.requests, strict=True):
             flows[own] += rows[:, asked] @ flows[place[child]]
             requests[place[child], own], pull[asked] = pull[asked], 0.0
         flows[own, own] = rows @ pull

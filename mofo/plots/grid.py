@@ -12,8 +12,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from pandapower.topology import create_nxgraph
 
-from mofo.grid.measurements import voltage_limits
+from mofo.grid.measurements import Measurements, voltage_limits
 from mofo.grid.net import SWITCHED, Net, column, in_service
 from mofo.grid.units import TABLES
 from mofo.plots.style import COLOURS, figure
@@ -22,15 +23,6 @@ from mofo.record import TOLERANCE, Record
 VOLTAGE_COLOURS = LinearSegmentedColormap.from_list(
     "voltage", [COLOURS["blue"], "#EEEEEE", COLOURS["orange"]]
 )
-# Each kind of branch: its table, and the columns of its two ends.
-BRANCHES = [
-    ("line", "from_bus", "to_bus"),
-    ("trafo", "hv_bus", "lv_bus"),
-    ("trafo3w", "hv_bus", "mv_bus"),
-    ("trafo3w", "hv_bus", "lv_bus"),
-    ("impedance", "from_bus", "to_bus"),
-    ("switch", "bus", "element"),
-]
 ABOVE_ROOTS = "above the roots"  # a node that joins them, so that one search serves all
 SMALL = 40  # buses
 
@@ -127,7 +119,8 @@ def draw_grid(
         points(xy[low], around, marker="v", c=COLOURS["purple"], label="voltage too low", **behind)
         points(xy[vm_pu.isna()], 0.8, marker="X", c="black", label="not supplied")
     if loading_percent is not None:
-        over = branches.label.map(loading_percent) > branches.limit + 100 * TOLERANCE
+        limits = Measurements(net, ()).limits["max"] + 100 * TOLERANCE
+        over = branches.label.map(loading_percent - limits) > 0
         lines(over, colors=COLOURS["vermillion"], linewidths=4, label="overloaded")
         # A transformer's two buses often share one place, which leaves no line to see.
         short = over & branches.label.str.startswith("trafo")
@@ -162,29 +155,14 @@ def before_and_after(net: Net, run: Record) -> Figure:
     return fig
 
 
-def _opened(net: Net) -> Iterator[tuple[str, int]]:
-    """Yield the label of the branch that each open switch is on, and the switch's own bus."""
-    for each in net.switch[~net.switch.closed.astype(bool)].itertuples():
-        on_branch = f"{SWITCHED[each.et]}.{each.element}"
-        yield f"switch.{each.Index}" if each.et == "b" else on_branch, each.bus
-
-
 def _branches(net: Net) -> pd.DataFrame:
-    parts = []
-    for table, start, end in BRANCHES:
-        rows = pd.DataFrame(
-            {
-                "label": f"{table}." + net[table].index.astype(str),
-                "start": net[table][start].astype(int),
-                "end": net[table][end].astype(int),
-                "live": in_service(net, table),
-                "limit": column(net, table, "max_loading_percent", 100.0),
-            }
-        )
-        parts.append(rows[net.switch.et == "b"] if table == "switch" else rows)
-    branches = pd.concat(parts, ignore_index=True)
-    branches["live"] &= ~branches.label.isin(dict(_opened(net)))
-    return branches
+    every = create_nxgraph(net, respect_switches=False, include_out_of_service=True)
+    live = create_nxgraph(net).edges
+    rows = [
+        (f"{table}.{index}", start, end, (start, end, (table, index)) in live)
+        for start, end, (table, index) in every.edges
+    ]
+    return pd.DataFrame(rows, columns=["label", "start", "end", "live"]).astype({"live": bool})
 
 
 def _slack_buses(net: Net) -> list[int]:
@@ -199,10 +177,10 @@ def _flexible_buses(net: Net) -> list[int]:
 def _open_switches(net: Net, branches: pd.DataFrame, xy: pd.DataFrame) -> list[pd.Series]:
     """Place each open switch on its branch, near its own bus."""
     places = []
-    for label, bus in _opened(net):
-        branch = branches[branches.label == label].iloc[-1]
-        far = branch.end if bus == branch.start else branch.start
-        places.append(0.72 * xy.loc[bus] + 0.28 * xy.loc[far])
+    for each in net.switch[~net.switch.closed.astype(bool)].itertuples():
+        label = f"switch.{each.Index}" if each.et == "b" else f"{SWITCHED[each.et]}.{each.element}"
+        ends = branches.loc[branches.label == label, ["start", "end"]].to_numpy()
+        places.append(0.72 * xy.loc[each.bus] + 0.28 * xy.loc[ends[ends != each.bus][0]])
     return places
 
 

@@ -21,7 +21,7 @@ from mofo.control.model import Model
 from mofo.control.settings import described
 from mofo.core.checks import Array, floats
 from mofo.core.loop import Reading
-from mofo.errors import InputError, StepFailed, listed
+from mofo.errors import InputError, StepFailed, listed, yes_or_no
 from mofo.grid.grid import PLANTS, Grid
 from mofo.solvers.sensitivity import Sensitivity, SparseSensitivity
 from mofo.study import Study
@@ -35,8 +35,8 @@ class Sensed(NamedTuple):
     """What the controllers get to see of one step."""
 
     y: Array
-    x: Array | None = None  # the units' measured power, if that is fed back
-    offline: Array | None = None  # positions in x of units just found to be dead
+    x: Array | None  # the units' measured power, if that is fed back
+    offline: tuple[int, ...] = ()  # positions in x of units just found to be dead
 
 
 Measure = Callable[[int, Array], Sensed]  # a plant as a function of the step and the set points
@@ -94,6 +94,8 @@ class SimulatedGrid:
             self.regulated = OwnControllers(self.plant, self.layout)
 
         self.imperfections = _inside_out(imperfections)
+        asks = [getattr(each, "feedback", False) for each in self.imperfections]
+        self._feedback = any([yes_or_no("feedback", ask) for ask in asks])
         self._seeded = list(
             zip(self.imperfections, _generators(self.imperfections, seed), strict=True)
         )
@@ -112,16 +114,16 @@ class SimulatedGrid:
         y, fed_back, offline = self._sense(self.step, x)
         report = now.measured(self.step, self.delivered, self.y)
         set_points = now.set_points
-        if offline is not None:
-            now.trip(offline)
-            report = now.report(self.delivered, self.y)
+        if offline:
+            now.trip(np.array(offline))
+            report = now.report(self.delivered)
         self.reading = Reading(y, set_points, fed_back, self.time, report)
         return self.reading
 
     def _solve(self, step: int, x: Array) -> Sensed:
         self.y = self.regulated.measure(x)
         self.delivered = self.regulated.delivered
-        return Sensed(self.y, self.delivered if self.plant.feeds_back else None)
+        return Sensed(self.y, self.delivered if self._feedback or self.plant.feeds_back else None)
 
     def advance(self, step: int, u: Array) -> None:
         """Let the profile and the events of this step take effect on the set points `u`."""

@@ -34,7 +34,7 @@ class Shortfall(NamedTuple):
         limits = Limits(
             low[inputs],
             high[inputs],
-            *outputs.as_limits(outputs.vm_min, outputs.vm_max, outputs.flow_max),
+            *outputs.as_limits(),
             **layout.inverters.polygons(low, high, inputs),
         )
         project, G = HastyProjector(limits), Metric(np.maximum(widths(limits), TOLERANCE) ** -2)

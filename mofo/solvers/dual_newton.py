@@ -66,18 +66,7 @@ class Box:
 
         if slope <= 0 or slope_at(1.0) >= -1e-6 * slope:
             return 1.0
-        return self._root(slope_at, point, shift, slope, bend)
-
-    def _root(self, slope_at: Any, point: Array, shift: Array, slope: float, bend: float) -> float:
-        # The slope falls piecewise linearly, with a kink wherever an input leaves or meets a bound.
-        used = shift != 0
-        ends = (point[used] - np.array((self.low[used], self.high[used]))) / shift[used]
-        kinks = np.concatenate((ends.min(axis=0), ends.max(axis=0), [0.0, 1.0])).clip(0, 1)
-        rate = (shift**2 * self.diagonal)[used]
-        order = kinks.argsort()
-        kinks, falling = kinks[order], np.concatenate((rate, -rate, [0.0, 0.0]))[order].cumsum()
-        fallen = np.concatenate(([0.0], ((falling[:-1].clip(0) + bend) * np.diff(kinks)).cumsum()))
-        return float(np.interp(slope, fallen, kinks))
+        return float(brentq(slope_at, 0.0, 1.0, xtol=1e-14, rtol=1e-4, disp=False))
 
 
 class Outlines(NamedTuple):
@@ -181,9 +170,6 @@ class Polygons(Box):
         alone = row.copy()
         alone[pairs] = 0.0
         return super().least(alone) + float(values.min(axis=1).sum())
-
-    def _root(self, slope_at: Any, point: Array, shift: Array, slope: float, bend: float) -> float:
-        return float(brentq(slope_at, 0.0, 1.0, xtol=1e-14, rtol=1e-4, disp=False))
 
 
 def dual_newton(

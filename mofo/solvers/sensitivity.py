@@ -88,13 +88,6 @@ class SparseSensitivity(NDArrayOperatorsMixin):
             return np.asarray(self)[index]
         if columns and isinstance(rows, slice) and rows == slice(None):
             return self.T[columns[0]].T
-        if (
-            not columns
-            and isinstance(rows, np.ndarray)
-            and rows.dtype.kind == "i"
-            and rows.ndim == 1
-        ):
-            return self._some_rows(rows.tolist())  # what the solvers ask for, at every step
         numbers = np.arange(len(self))[rows]
         block = self._some_rows(numbers.ravel().tolist())
         within = np.arange(numbers.size).reshape(numbers.shape)

@@ -40,7 +40,6 @@ class Report(NamedTuple):
     uncontrolled: Array  # each port's value with no control
     # Only a model that is linearised again needs the rest.
     delivered: Array  # by all ports
-    y: Array  # for the flows into the lower grids
     switchings: tuple[Switching, ...]  # all since the start
 
 
@@ -198,11 +197,11 @@ class Conditions:
         self._is_new_interval = False
         for device in self.devices:
             device.update(step, delivered[device.positions], self)
-        return self.report(delivered, y)
+        return self.report(delivered)
 
-    def report(self, delivered: Array, y: Array) -> Report:
+    def report(self, delivered: Array) -> Report:
         return Report(
-            self.reference(), self.limits(), self.uncontrolled(), delivered, y, self.switchings
+            self.reference(), self.limits(), self.uncontrolled(), delivered, self.switchings
         )
 
     def follow_losses(self, powers: Array) -> None:

@@ -34,6 +34,7 @@ class Node:
     inputs: slice  # its inputs in x
     labels: pd.Index  # of its inputs
     request: Array | None = None  # the entries of x that it follows
+    requests: list[Array]  # where its request to each child stands in its u
     rows: Any  # what it measures of the plant's y
     model: Grid  # its own net, with each lower grid as a load
     cost: Cost
@@ -135,6 +136,7 @@ class Node:
         own = ports.iloc[self.ports]
         inputs, first = own[own.flexible], int(self.ports[0])
         self.inputs, self.labels = slice(first, first + len(inputs)), inputs.index
+        self.requests = [np.flatnonzero(inputs.element == child.name) for child in self.children]
 
         if self.is_top and not self.children:
             self.model, self.rows = plant, slice(None)
@@ -146,7 +148,9 @@ class Node:
         else:
             self.cost = TrackingCost(self.model.outputs)
         polygons = inverters.polygons(ports["min"].to_numpy(), ports["max"].to_numpy(), self.inputs)
-        self.limits = Limits(inputs["min"], inputs["max"], *self._grid_limits(study), **polygons)
+        # The layer above keeps the voltage of the buses that feed this one.
+        on_y = self.model.outputs.as_limits(study.margin_pu, study.margin_percent, self.feeding)
+        self.limits = Limits(inputs["min"], inputs["max"], *on_y, **polygons)
         self.metric = self.read_metric(self.layer.metric)
 
     def _own_model(self, ports: pd.DataFrame, plant: Grid) -> Grid:
@@ -172,17 +176,6 @@ class Node:
             plant.buses.get_indexer(self.placement.buses[own.buses]),
             plant.find((t, index(t, i), side) for t, i, side in own.ends) + own.is_second,
         )
-
-    def _grid_limits(self, study: Stated) -> tuple[Array, ...]:
-        outputs = self.model.outputs
-        # Limits that are narrower than the margins, as at a slack, close on their middle.
-        margin = np.minimum(study.margin_pu, (outputs.vm_max - outputs.vm_min) / 2)
-        vm_min = outputs.vm_min + margin
-        vm_max = np.maximum(outputs.vm_max - margin, vm_min)
-        feeding = outputs.buses.isin(self.feeding)  # the layer above keeps these
-        vm_min[feeding], vm_max[feeding] = -np.inf, np.inf
-        flow_max = np.maximum(outputs.flow_max - study.margin_percent / 100, 0)
-        return outputs.as_limits(vm_min, vm_max, flow_max)
 
 
 @contextmanager
