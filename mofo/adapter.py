@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 from pandapower.control import ConstControl
 from pandapower.control.basic_controller import Controller as PandapowerBase
 
@@ -12,7 +13,7 @@ from mofo.control.grid_controller import GridController
 from mofo.control.settings import SENSITIVITIES, check_settings
 from mofo.core.checks import Array
 from mofo.diagnostics import notes_on_study
-from mofo.errors import InputError, one_of, whole_number
+from mofo.errors import InputError, of_type, one_of, whole_number
 from mofo.grid.net import Net, column, copy_of, element_tables
 from mofo.grid.units import QUANTITIES, TABLES, Writer
 from mofo.laws.safeguards import Waiting
@@ -194,9 +195,7 @@ def _is_loaded(controller: Any) -> bool:
 
 def _bare(net: Net) -> Net:
     """Return the net without its controllers, which pandapower runs itself."""
-    if not isinstance(net, dict):
-        return copy_of(net)  # refuses it
-    bare = copy.copy(net)
+    bare = copy.copy(of_type("net", net, pandapowerNet, "a pandapower net"))
     bare["controller"] = net["controller"].iloc[:0]
     return bare
 

@@ -1,6 +1,5 @@
 """Judging a run over profiles: the same day with no control, and the totals to compare."""
 
-import numpy as np
 import pandas as pd
 
 from mofo.errors import InputError, StepFailed, positive
@@ -21,10 +20,9 @@ def uncontrolled(study: Study) -> pd.DataFrame:
     steps = study.profiles.steps_per_interval
     grid = SimulatedGrid(study, steps_at_once=steps)
     recorder, now, x = Recorder(grid, len(times), ()), grid.conditions, study.layout.grid.start
-    active = (study.layout.ports.quantity == "p_mw").to_numpy()
     for interval, time in enumerate(times):
         grid.advance(interval * steps, x)
-        x = np.where(active, np.clip(now.schedule, now.low, now.high), now.set_points)
+        x = now.on_schedule(study.layout.grid.is_active)
         try:
             recorder.measure_at_rest(x)
         except StepFailed:

@@ -1,11 +1,13 @@
 """The errors that mofo raises, the checks of plain arguments, and the phrases in them."""
 
 import math
+import os
 import re
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -14,6 +16,19 @@ from mofo.core.checks import InputError, StepFailed, number, positive
 __all__ = ["InputError", "StepFailed", "number", "positive"]
 
 InputError.__module__ = __name__  # the name that tracebacks show, and that users import
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def of_type(name: str, value: Any, kind: Any, wanted: str) -> Any:
+    """Return `value` if it is of this `kind`, which `wanted` puts into words."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {wanted}, not {value!r:.80}")
+    return value
+
+
+def as_path(name: str, value: object, wanted: str = "a path") -> Path:
+    return Path(of_type(name, value, str | os.PathLike, wanted)).expanduser()
 
 
 def whole_number(name: str, value: object, low: int = 0, high: float = math.inf) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from mofo.errors import InputError, number, positive, yes_or_no
+from mofo.errors import InputError, number, of_type, positive, yes_or_no
 from mofo.grid.measurements import metered
 from mofo.grid.net import VOLTAGE_SOURCES, about, column, in_service, note
 from mofo.grid.regulators import STEPPED, is_flexible, step_range, why_ignored
@@ -72,8 +72,7 @@ def make_flexible(
     0  0.020       0.0     0.020      0.0225
     1  0.015       0.0     0.015      0.0150
     """
-    if not isinstance(net, pandapowerNet):
-        raise InputError(f"net must be a pandapower net, not {type(net).__name__}; see read_grid")
+    of_type("net", net, pandapowerNet, "a pandapower net, as from read_grid")
     kept = 1 - number("curtailment", curtailment, 0, 1)
     q_per_p = math.tan(math.acos(positive("power_factor", power_factor, 1)))
     storage = yes_or_no("storage", storage)

@@ -132,7 +132,7 @@ class Stuck(Imperfection):
         whole_number("step", self.step)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
-        stuck = _chosen("Stuck", self.inputs, grid, _of_units(grid))
+        stuck = _chosen("Stuck", self.inputs, grid, grid.layout.is_unit_input)
         kept = grid.conditions.set_points
 
         def ignoring(step: int, x: Array) -> Sensed:
@@ -416,20 +416,14 @@ class WrongSensitivity(Imperfection):
         return lambda report: factors * dense(model(report))
 
 
-def _of_units(grid: SimulatedGrid) -> Array:
-    """Mark the entries of x that are inputs of real units, and not requests."""
-    ports = grid.layout.ports
-    return (ports.flexible & (ports.table != "request")).to_numpy()
-
-
 def _powers(grid: SimulatedGrid) -> Array:
-    return _of_units(grid) & grid.layout.grid.is_power
+    return grid.layout.is_unit_input & grid.layout.grid.is_power
 
 
 def _chosen(name: str, inputs: Iterable[str], grid: SimulatedGrid, allowed: Array) -> Array:
     labels = grid.layout.ports.index
     for label in inputs:
-        if label not in labels[_of_units(grid)]:
+        if label not in labels[grid.layout.is_unit_input]:
             raise InputError(f"{name}: {label!r} is not a unit's input in Study.inputs")
         if label not in labels[allowed]:
             raise InputError(f"{name} applies to powers only, not to {label!r}")

@@ -21,7 +21,7 @@ import pandas as pd
 from matplotlib import rc_context
 
 from mofo import simulation
-from mofo.errors import InputError, did_you_mean, number, whole_number
+from mofo.errors import FilePath, InputError, did_you_mean, number, whole_number
 from mofo.files.stored import replacing
 from mofo.notebook import shell
 from mofo.simulation.run import Run
@@ -71,7 +71,7 @@ class Outputs:
 
     def __init__(
         self,
-        output_dir: str | os.PathLike[str] | None,
+        output_dir: FilePath | None,
         *,
         optional: Collection[str] = (),
         lists: Collection[str] = (),
@@ -144,7 +144,7 @@ class Outputs:
         self._folder.finish(json.dumps(_plain(summary), indent=2, allow_nan=False))
 
 
-def gather(folder: str | os.PathLike[str]) -> pd.DataFrame:
+def gather(folder: FilePath) -> pd.DataFrame:
     """Return one row for each finished rerun in or below `folder`, from its ``summary.json``.
 
     The index is the rerun's folder. The columns are its parameters, its `settling_step` and its
@@ -170,7 +170,7 @@ def gather(folder: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.json_normalize(list(rows.values())).set_axis(pd.Index(rows, name="folder"))
 
 
-def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+def write_csv(table: pd.DataFrame, path: FilePath, *, index: bool = True) -> None:
     """Write a table, with an apostrophe before any text that a spreadsheet would run."""
     safe = table.reset_index(allow_duplicates=True) if index else table.copy()
     for at, kind in enumerate(safe.dtypes):

@@ -163,8 +163,7 @@ def curvatures(
         # G⁻¹FᵀF has the nonzero eigenvalues of F G⁻¹Fᵀ, which for tracking is only 2 × 2.
         H = node.sensitivity if sensitivity is None else sensitivity
         factor = node.cost.factor(H, *node.start)[:, keep]
-        solved = np.array([own.solve(row) for row in factor]).reshape(factor.shape)
-        levels = np.linalg.eigvalsh(solved @ factor.T)
+        levels = np.linalg.eigvalsh(own.solve(factor) @ factor.T)
     return np.sort(levels[levels > 1e-12 * levels.max(initial=0.0)])
 
 

@@ -16,10 +16,8 @@ class AcProblem:
     def __init__(self, simulated: SimulatedGrid) -> None:
         layout, now, self.grid = simulated.layout, simulated.conditions, simulated.plant.grid
         self.layout, self.reference, self._simulated = layout, now.reference(), simulated
-        units = np.flatnonzero(layout.inputs.table != "request")
-        self.origin = now.set_points.copy()  # x, with each unit on its schedule
-        self.origin[units] = np.clip(now.schedule, now.low, now.high)[units]
-        self.guess, moving = self.origin, units[(now.high > now.low)[units]]
+        self.guess = self.origin = now.on_schedule(layout.is_unit_input)
+        moving = np.flatnonzero(layout.is_unit_input & (now.high > now.low))
         self.stepped = np.intersect1d(moving, self.grid.stepped)  # held fixed by the solvers
         self.step_range = now.low[self.stepped], now.high[self.stepped]
         self.free = np.setdiff1d(moving, self.stepped)

@@ -1,6 +1,5 @@
 """`GridController`: a core controller for each layer of a study, each with its own model."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,6 +16,7 @@ from mofo.core.controller import Observation, State
 from mofo.core.law import Law
 from mofo.core.limits import Limits
 from mofo.core.loop import Cascade, ControlLayer, Reading
+from mofo.errors import FilePath
 from mofo.grid.net import Net
 from mofo.laws.safeguards import Aids
 from mofo.solvers.by_name import Controller
@@ -194,14 +194,14 @@ class GridController:
         """Write the set points, and what is available, into a net like the study's."""
         self._station.write(net)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write all that it has learned to one file. An interrupted save leaves the old file."""
         from mofo.control import state_file
 
         state_file.save(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], study: Study, **keywords: Any) -> "GridController":
+    def load(cls, path: FilePath, study: Study, **keywords: Any) -> "GridController":
         """Return the controller that `save` wrote, which goes on as that one would have.
 
         The file holds no code and no net. So give the same `study` again, and any keyword that was

@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from mofo.core.checks import Array
 from mofo.core.power_flow import pack
-from mofo.errors import InputError, did_you_mean, yes_or_no
+from mofo.errors import InputError, did_you_mean, of_type, yes_or_no
 from mofo.grid.measurements import SIDES
 from mofo.grid.net import Net, column
 from mofo.grid.sources import End, power_names
@@ -45,7 +45,7 @@ class Readings:
         self._voltages = self._add([bus_names[bus] for bus in outputs.buses])
         self._ends = self._add(self._powers_at(outputs.ends))
         self._sources = self._add(self._powers_at([each.unit for each in outputs.interfaces]))
-        self._units = np.flatnonzero(layout.inputs.table != "request")
+        self._units = np.flatnonzero(layout.is_unit_input)
         self._inputs = self._add(layout.inputs.index[self._units])
         batteries = () if layout.batteries is None else layout.batteries.index
         self._charges = self._add([f"{storage}.soc_percent" for storage in batteries])
@@ -78,11 +78,9 @@ class Readings:
         high[self._ends] = TOO_LARGE * ends.repeat(2)
         high[self._inputs] = TOO_LARGE * units[self._units]
         low = -high
-        inputs = layout.inputs.iloc[self._units]
         low[self._is_voltage], high[self._is_voltage] = VOLTAGES_PU
-        stepped = np.isin(self._units, grid.stepped)
-        low[self._inputs[stepped]] = inputs["min"][stepped]
-        high[self._inputs[stepped]] = inputs["max"][stepped]
+        taps = self._inputs[np.isin(self._units, grid.stepped)]
+        low[taps], high[taps] = grid.low[grid.stepped_inputs], grid.high[grid.stepped_inputs]
         low[self._charges], high[self._charges] = 0.0, 100.0
         return low, high
 
@@ -175,8 +173,7 @@ def place_of(argument: str, name: Any, places: Mapping[str, Any]) -> Any:
 
 def numbers_by_name(argument: str, given: Any, places: Mapping[str, int]) -> tuple[Array, Array]:
     """Return the places of the names in a dict or a Series, and their values. None becomes NaN."""
-    if not isinstance(given, Mapping | pd.Series):
-        raise InputError(f"{argument} must be a dict or a Series by name, not {given!r:.80}")
+    of_type(argument, given, Mapping | pd.Series, "a dict or a Series by name")
     found: dict[int, float] = {}
     for name, value in given.items():
         at = place_of(argument, name, places)
@@ -202,8 +199,8 @@ class Switches:
 
     def changes(self, known: Sequence[Switching], told: Any, net: Any) -> tuple[Switching, ...]:
         """Return the switchings that are not among the `known` ones."""
-        if not isinstance(told := {} if told is None else told, Mapping | pd.Series):
-            raise InputError(f"switched must be a dict such as {{'line.3': False}}, not {told!r}")
+        told = {} if told is None else told
+        of_type("switched", told, Mapping | pd.Series, "a dict such as {'line.3': False}")
         now = _closed_in(net) if isinstance(net, pandapowerNet) else {}
         for name, on in told.items():
             now[place_of("switched", name, self._places)] = yes_or_no(f"switched: {name}", on)

@@ -3,7 +3,6 @@
 Nothing is pickled, and loading runs no code from the file.
 """
 
-import os
 import sys
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -16,7 +15,7 @@ from mofo.control.station import Station
 from mofo.core.checks import Array
 from mofo.core.controller import State
 from mofo.core.loop import Cascade
-from mofo.errors import InputError, some
+from mofo.errors import FilePath, InputError, some
 from mofo.files.fingerprint import NET_SETTINGS, filled_tables, fingerprint, given_fields, outline
 from mofo.files.stored import Format, read_array, write_array
 from mofo.study import Study, check_study
@@ -37,7 +36,7 @@ class Stateful(Protocol):
     def _station(self) -> Station: ...
 
 
-def save(controller: Stateful, path: str | os.PathLike[str]) -> None:
+def save(controller: Stateful, path: FilePath) -> None:
     station, law = controller._station, controller._keywords["algorithm"]
     encode = Encoder(_made_anew(controller), law=law)
     if outline(law) != station.law_at_start:
@@ -68,9 +67,7 @@ def save(controller: Stateful, path: str | os.PathLike[str]) -> None:
             write_array(archive, str(number), array)
 
 
-def load(
-    make: Callable[..., Stateful], path: str | os.PathLike[str], study: Study, given: dict[str, Any]
-) -> Any:
+def load(make: Callable[..., Stateful], path: FilePath, study: Study, given: dict[str, Any]) -> Any:
     """`make` is the class `GridController`, and `given` the keywords that the user gave again."""
     check_study(study)
     with FORMAT.reading(path) as (archive, manifest):

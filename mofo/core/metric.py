@@ -51,10 +51,14 @@ class Metric:
         self._W = np.linalg.solve(np.eye(self.rank) + F_over_D @ F.T, F_over_D)
 
     def solve(self, vector: Array) -> Array:
-        """Return G⁻¹ times `vector`."""
+        """Return G⁻¹ times `vector`, or times each row of a matrix."""
         if not self.is_diagonal:
-            vector = vector - self._W.dot(vector).dot(self.factor)
+            vector = vector - vector.dot(self._W.T).dot(self.factor)
         return vector / self.diagonal
+
+    def dot(self, vector: Array) -> Array:
+        """Return G times `vector`."""
+        return self.diagonal * vector + (self.factor @ vector) @ self.factor
 
     def following(self, sensitivity: Any) -> "Metric":
         """Return G for this H. It is the same G, unless a subclass derives it from H."""

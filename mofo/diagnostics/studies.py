@@ -9,7 +9,6 @@ from mofo.errors import some
 from mofo.grid.measurements import Measurements
 from mofo.grid.net import VOLTAGE_SOURCES, about, column
 from mofo.grid.regulators import is_flexible
-from mofo.grid.units import TABLES
 from mofo.study import Study
 from mofo.study.node import Node
 from mofo.study.objectives import terms
@@ -66,16 +65,11 @@ def profiles_that_do_not_fit(study: Study) -> Iterator[str]:
     yield from study.profiles.notes
     ports, values = study.layout.ports.loc[profile.columns], profile.to_numpy()
     least, most = values.min(axis=0), values.max(axis=0)
-    size, slack = np.zeros(len(ports)), np.zeros(len(ports), bool)
-    for node in study.layout.nodes:
-        for table in TABLES:
-            net, here = node.layer.net, (ports.layer == node.name) & (ports.table == table)
-            if here.any():
-                rows = net[table].index.get_indexer(ports.element[here])
-                sizes = [column(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "sn_mva")]
-                size[here] = np.abs(sizes).max(axis=0)[rows]
-                slack[here] = column(net, table, "slack")[rows] > 0
-    active, peak = (ports.quantity == "p_mw").to_numpy(), np.maximum(most, -least)
+    size = ports[["start", "beside", "sn_mva"]].abs().max(axis=1).to_numpy()
+    grid, at = study.layout.grid, study.layout.profiled
+    slacks = grid.net.gen.index[column(grid.net, "gen", "slack") > 0]
+    slack = ((grid.ports.table == "gen") & grid.ports.element.isin(slacks)).to_numpy()[at]
+    active, peak = grid.is_active[at], np.maximum(most, -least)
     generator = active & ports.table.isin(["sgen", "gen"]).to_numpy()
     moves = (ports.flexible & (ports["min"] < ports["max"]) & (ports.table != "load")).to_numpy()
     rating = np.where(generator & (ports.sn_mva > 0), ports.sn_mva, np.inf)

@@ -17,7 +17,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from mofo.errors import InputError, did_you_mean
+from mofo.errors import FilePath, InputError, did_you_mean, of_type
 from mofo.files.net_json import read_net
 from mofo.files.opening import read_text
 from mofo.files.workbook import read_workbook
@@ -28,7 +28,7 @@ SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
 FORMATS = "pandapower .json or .xlsx, or MATPOWER .m or .mat"
 
 
-def read_grid(source: str | os.PathLike[str] | pp.pandapowerNet) -> pp.pandapowerNet:
+def read_grid(source: FilePath | pp.pandapowerNet) -> pp.pandapowerNet:
     """Return a pandapower net from a file, a name or a code.
 
     Parameters
@@ -46,8 +46,7 @@ def read_grid(source: str | os.PathLike[str] | pp.pandapowerNet) -> pp.pandapowe
     """
     if isinstance(source, pp.pandapowerNet):
         return copy.deepcopy(source)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"grid must be a path, a name or a SimBench code, not {source!r:.60}")
+    of_type("grid", source, str | os.PathLike, "a path, a name or a SimBench code")
     name = os.fspath(source).strip()
     with _quietly():
         if isinstance(source, str) and SIMBENCH_CODE.fullmatch(name):

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from mofo.core.checks import Array
-from mofo.errors import InputError
+from mofo.errors import FilePath, InputError, as_path
 
 MAX_UNPACKED_BYTES = 4_000_000_000
 
@@ -49,11 +49,9 @@ class Format(NamedTuple):
     version: int
 
     @contextmanager
-    def writing(
-        self, path: str | os.PathLike[str], manifest: dict[str, Any]
-    ) -> Iterator[zipfile.ZipFile]:
+    def writing(self, path: FilePath, manifest: dict[str, Any]) -> Iterator[zipfile.ZipFile]:
         """Yield the archive. The `manifest` is written last, so the caller may still add to it."""
-        target = Path(path).expanduser()
+        target = as_path("path", path)
         if target.is_dir() or not target.parent.is_dir():
             raise InputError(f"cannot save to {target}: name a file in a folder that exists")
         header = {"format": f"mofo {self.kind}", "format_version": self.version}
@@ -67,11 +65,9 @@ class Format(NamedTuple):
             )
 
     @contextmanager
-    def reading(
-        self, path: str | os.PathLike[str]
-    ) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
+    def reading(self, path: FilePath) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
         """Yield the archive and its manifest. Any error in the caller's block names the file."""
-        source = Path(path).expanduser()
+        source = as_path("path", path)
         if not source.is_file():
             raise InputError(f"there is no file {source}")
         try:

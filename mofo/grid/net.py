@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mofo.core.checks import Array
-from mofo.errors import InputError, StepFailed, positive, some
+from mofo.errors import InputError, StepFailed, of_type, positive, some
 from mofo.grid import internals
 from mofo.grid.internals import Net as Net
 
@@ -55,8 +55,7 @@ FROM_RESULTS = {"init": "auto", "init_vm_pu": "results", "init_va_degree": "resu
 
 def copy_of(net: Net) -> Net:
     """Return a deep copy, less SimBench's year of profiles and the logger of a time series."""
-    if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"net must be a pandapower net, not {type(net).__name__}")
+    of_type("net", net, pp.pandapowerNet, "a pandapower net")
     if len(net.bus) > MAX_BUSES:
         raise InputError(f"the net has {len(net.bus):,} buses; the limit is {MAX_BUSES:,}")
     return internals.deep_copy(net, without=("profiles", "output_writer"))

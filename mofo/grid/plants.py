@@ -76,11 +76,12 @@ class PandapowerPlant:
 
         It is the mean over a step up and a step down, in which an effect of second order cancels.
         """
-        ranges = self._grid.ports[["min", "max"]].to_numpy()
         columns = np.zeros((self._grid.outputs.size, len(ports)))
         for number, at in enumerate(ports):
             below, above = x.copy(), x.copy()
-            below[at], above[at] = (x[at] + np.array([-1, 1])).clip(*ranges[at])
+            below[at], above[at] = (x[at] + np.array([-1, 1])).clip(
+                self._grid.low[at], self._grid.high[at]
+            )
             if steps := above[at] - below[at]:
                 columns[:, number] = (self.measure(above) - self.measure(below)) / steps
         return np.nan_to_num(columns)

@@ -22,6 +22,9 @@ class SolvedNet(ABC):
         self.start, self.y_start = ports.start.to_numpy(), outputs.read(net)
         self.inputs = int(ports.flexible.sum())  # they come first
         self.is_power = ports.draw.to_numpy() != 0
+        self.is_active = (ports.quantity == "p_mw").to_numpy()
+        self.demand = ports.draw.to_numpy() * self.is_active  # the MW drawn for one more of each
+        self.low, self.high = ports["min"].to_numpy(), ports["max"].to_numpy()
         self.stepped = np.flatnonzero(ports.quantity.isin(STEPPED_QUANTITIES))
         self.stepped_inputs = self.stepped[self.stepped < self.inputs]
         self.write = Writer(net, ports)

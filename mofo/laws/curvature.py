@@ -121,11 +121,11 @@ def _extremes(study: Study) -> list[tuple[Array, Array, Limits]]:
     """Return the top layer's u, y and limits with no control: at the start, or at two peaks."""
     layout, top, found = study.layout, study.layout.top, []
     if layout.profile is not None:
-        ports, values = layout.ports.loc[layout.profile.columns], layout.profile.to_numpy()
-        demand = values @ ports.draw.where(ports.quantity == "p_mw", 0.0).to_numpy(float)
+        values = layout.profile.to_numpy()
+        demand = values @ layout.grid.demand[layout.profiled]
         for peak in values[[demand.argmin(), demand.argmax()]]:
             conditions = Conditions(layout)
-            conditions.follow(layout.ports.index.get_indexer(ports.index), peak)
+            conditions.follow(layout.profiled, peak)
             x = conditions.set_points
             with suppress(StepFailed):
                 y = layout.grid.plant().measure(x)
@@ -154,7 +154,7 @@ def _bends(sensitivity: Sensitivity, metric: Metric, u: Array, y: Array, limits:
             continue
         move = -excess[end] * along / (along @ along)
         move = limits.clip(u + move) - u
-        cost = metric.diagonal @ move**2 + ((metric.factor @ move) ** 2).sum()
+        cost = move @ metric.dot(move)
         if (cleared := -along @ move) <= 0:
             continue
         row = across * np.sqrt(cost / cleared / max(abs(flows[end]) - cleared, 1e-3))

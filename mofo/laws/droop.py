@@ -98,7 +98,7 @@ class LocalCurves:
         # A profile sets the upper limit to the power available.
         self._available = np.where(node.labels.isin(profiled), np.inf, node.start[0])[self._p]
         has_schedule = not isinstance(node.cost, TrackingCost)
-        self._scheduled = (inputs.quantity == "p_mw").to_numpy() & has_schedule
+        self._scheduled = node.model.is_active[: len(inputs)] & has_schedule
 
     def __call__(self, now: Situation, allowed: Array | None) -> tuple[Array, Array]:
         droop, u, limits, (low, high) = self._droop, now.u, now.limits, self._p_range

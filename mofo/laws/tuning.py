@@ -10,7 +10,6 @@ from scipy.optimize import minimize
 
 from mofo import stability
 from mofo.core import Observation
-from mofo.core.checks import Array
 from mofo.core.metric import Metric
 from mofo.laws.curvature import (
     for_any_cost,
@@ -129,7 +128,7 @@ def for_metric(study: Study, layers: Believed, metric: Any) -> tuple[float, floa
         if isinstance(node.cost, ScheduleCost):
             bends = worst_bends(study, sensitivity, schedule_curvature(node.cost.weight)[0])
             if len(bends):
-                high += np.linalg.eigvalsh(bends @ _solved(metrics[node.name], bends))[-1]
+                high += np.linalg.eigvalsh(bends @ metrics[node.name].solve(bends).T)[-1]
                 reason += f" Overloaded branches may raise the largest to {high:.3g}."
         elif node is study.layout.top and isinstance(node.cost, TrackingCost):
             late = curvatures(free=_free_at_the_target(study, sensitivity)).min(initial=low)
@@ -176,7 +175,7 @@ def _cascade_rate(layers: Believed, metrics: dict[str, Metric]) -> Callable[[flo
     flows, requests, eye = np.zeros((size, size)), np.zeros((size, size)), np.eye(size)
     for node, sensitivity in reversed(tracking):
         rows, own = sensitivity[node.model.outputs.meter(0)], place[node]
-        pull = 2 * _solved(metrics[node.name], rows)
+        pull = 2 * metrics[node.name].solve(rows).T
         for child, asked in zip(node.children, node.requests, strict=True):
             flows[own] += rows[:, asked] @ flows[place[child]]
             requests[place[child], own], pull[asked] = pull[asked], 0.0
@@ -193,11 +192,6 @@ def _cascade_rate(layers: Believed, metrics: dict[str, Metric]) -> Callable[[flo
         return float(abs(roots[steered]).max(initial=0.0))
 
     return rate
-
-
-def _solved(metric: Metric, rows: Array) -> Array:
-    """Return G⁻¹ times the transpose of `rows`."""
-    return np.column_stack([metric.solve(row) for row in rows])
 
 
 def _free_at_the_target(study: Study, sensitivity: Sensitivity) -> list[str]:

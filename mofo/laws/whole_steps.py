@@ -66,7 +66,7 @@ class WholeSteps(Wrapper):
 
         def judged(limits: Limits) -> tuple[float, float, Array]:
             move = now.project(wanted, limits) - now.u
-            cost = now.gradient @ move + (G.diagonal @ move**2 + ((G.factor @ move) ** 2).sum()) / 2
+            cost = (now.gradient + G.dot(move) / 2) @ move
             if now.feasible:
                 return 0.0, cost, move
             return limits.violation(now.u + move, now.y + now.sensitivity @ move), cost, move

@@ -8,7 +8,7 @@ from mofo.control.grid_controller import GridController
 from mofo.control.model import Model
 from mofo.core.law import Law
 from mofo.core.loop import Step, close_loop
-from mofo.errors import InputError, StepFailed, listed, whole_number
+from mofo.errors import InputError, StepFailed, listed, of_type, whole_number
 from mofo.simulation.notes import with_notes
 from mofo.simulation.plant import Imperfection, SimulatedGrid, check_plant
 from mofo.simulation.recorder import Recorder
@@ -149,8 +149,7 @@ def _steps_of(study: Study, steps: int | None) -> int:
 
 def _check_observers(name: str, observers: Any) -> None:
     for observer in listed(observers):
-        if not callable(observer):
-            raise InputError(f"each of {name} must be a function of a step, not {observer!r}")
+        of_type(f"each of {name}", observer, Callable, "a function of a step")
 
 
 CHECKS = settings.CHECKS | {

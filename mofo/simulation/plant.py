@@ -21,7 +21,7 @@ from mofo.control.model import Model
 from mofo.control.settings import described
 from mofo.core.checks import Array, floats
 from mofo.core.loop import Reading
-from mofo.errors import InputError, StepFailed, listed, yes_or_no
+from mofo.errors import InputError, StepFailed, listed, of_type, yes_or_no
 from mofo.grid.grid import PLANTS, Grid
 from mofo.solvers.sensitivity import Sensitivity, SparseSensitivity
 from mofo.study import Study
@@ -82,9 +82,7 @@ class SimulatedGrid:
         self._events: dict[int, list[Event]] = {}
         for event in study.events:
             self._events.setdefault(event.step, []).append(event)
-        if (profile := self.layout.profile) is not None:
-            self._profiled = self.layout.ports.index.get_indexer(profile.columns)
-            self._profile = profile.to_numpy()
+        self._profile = np.asarray(self.layout.profile)
 
         self.plant = SwitchedPlant(self.layout.grid, plant)
         self.regulated: Any = self.plant
@@ -147,8 +145,7 @@ class SimulatedGrid:
             for event in self._events[due]:
                 self._apply(event)
         if self.study.profiles is not None and self.layout.top.children:
-            scheduled = np.clip(now.schedule, now.low, now.high)
-            x = np.where(self.layout.grid.is_power, scheduled, now.set_points)
+            x = now.on_schedule(self.layout.grid.is_power)
             now.follow_losses(self.layout.delivered(x, self.plant.measure(x)))
 
     def changes_at(self, step: int) -> bool:
@@ -163,7 +160,7 @@ class SimulatedGrid:
     def _enter_interval(self) -> None:
         profiles = self.study.profiles
         interval, times = self.step // profiles.steps_per_interval, profiles.table.index
-        self.conditions.follow(self._profiled, self._profile[interval])
+        self.conditions.follow(self.layout.profiled, self._profile[interval])
         if self.layout.targets is not None:
             self.conditions.retarget(*self.layout.targets[interval])
         self.time = times[interval] if isinstance(times, pd.DatetimeIndex) else None
@@ -172,8 +169,9 @@ class SimulatedGrid:
     def _apply(self, event: Event) -> None:
         match event:
             case Trip(table=table, index=index, layer=layer):
-                labels = self.layout.tripped_by(event)
-                self.conditions.trip(self.layout.ports.index.get_indexer(labels))
+                self.conditions.trip(
+                    self.layout.ports.index.get_indexer(self.layout.tripped_by(event))
+                )
                 self.last_change = max(self.last_change, self.step)
                 if table == "gen":  # it also stops holding its voltage
                     self.switch(self.layout.node(layer), "gen", index, False)
@@ -224,8 +222,7 @@ class SimulatedGrid:
 
 def _inside_out(imperfections: Any) -> list[Imperfection]:
     for item in (items := listed(imperfections)):
-        if not isinstance(item, Imperfection):
-            raise InputError(f"imperfections must come from mofo.imperfections, not {item!r}")
+        of_type("each of imperfections", item, Imperfection, "one of mofo.imperfections")
     return sorted(items, key=lambda item: item.distance)
 
 

@@ -133,9 +133,9 @@ class Recorder:
     def tables(self, gains: Sequence[float] | float = 1.0) -> dict[str, pd.DataFrame]:
         """Return the history, the interfaces' flows and each signal. `gains` are the laws'."""
         self._flush()
-        steps, nodes = np.arange(self._count)[:, None], self._grid.layout.nodes
+        steps, layout = np.arange(self._count)[:, None], self._grid.layout
         # While a layer is idle, its last direction still counts.
-        latest = steps - steps % np.array([node.layer.every for node in nodes], int)
+        latest = steps - steps % np.array([node.layer.every for node in layout.nodes], int)
         sigma = np.linalg.norm(np.take_along_axis(self._tables["moves"], latest, 0) / gains, axis=1)
         self._tables["history"][: self._count, HISTORY.index("sigma")] = sigma
         index = pd.RangeIndex(self._count, name="step")
@@ -143,10 +143,10 @@ class Recorder:
             name: pd.DataFrame(values[: self._count], index, self._columns[name], copy=False)
             for name, values in self._tables.items()
         }
-        inputs = self._grid.layout.inputs.iloc[self._grid.layout.scheduled]
-        if not ("load" in inputs.table.values or tables["history"].shed_mw.any()):
+        has_loads = (layout.grid.demand[layout.scheduled] > 0).any()
+        if not (has_loads or tables["history"].shed_mw.any()):
             del tables["history"]["shed_mw"]
-        if len((grid := self._grid.layout.grid).stepped):
+        if len((grid := layout.grid).stepped):
             moved = np.diff(tables["positions"], axis=0, prepend=[grid.start[grid.stepped]])
             tables["history"]["operations"] = abs(moved).sum(axis=1)
         return tables
@@ -218,7 +218,7 @@ def evaluate(layout: Layout, snapshots: Sequence[Snapshot]) -> dict[str, Array]:
     # What falls short of a feed-in is curtailed, and what falls short of a demand is shed.
     schedule = stacked.schedule[:, layout.scheduled]
     given_up = (np.sign(schedule) * (schedule - delivered[:, layout.scheduled])).clip(0)
-    draws = schedule * layout.ports.draw.to_numpy()[layout.scheduled] > 0
+    draws = schedule * layout.grid.demand[layout.scheduled] > 0
     history = (
         top.cost.value(delivered[:, top.inputs], y[:, top.rows], reference)
         + top.cost.of_ports(delivered[:, top.ports], stacked.off[:, top.ports]),

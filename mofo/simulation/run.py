@@ -1,9 +1,9 @@
 """The result of a simulation."""
 
-import os
 from typing import TYPE_CHECKING
 
 from mofo.diagnostics.runs import reason_of, status_of
+from mofo.errors import FilePath
 from mofo.record import Record
 
 if TYPE_CHECKING:
@@ -80,14 +80,14 @@ class Run(Record):
 
         return overview(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the run to one versioned file. If that is interrupted, an old file stays intact."""
         from mofo.simulation import run_file
 
         run_file.save(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Run":
+    def load(cls, path: FilePath) -> "Run":
         """Read a run that `save` wrote."""
         from mofo.simulation import run_file
 

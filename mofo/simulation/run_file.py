@@ -2,7 +2,6 @@
 
 import copy
 import datetime as dt
-import os
 import zipfile
 from contextlib import suppress
 from typing import Any
@@ -12,6 +11,7 @@ import pandapower as pp
 import pandas as pd
 
 from mofo.core.checks import Array
+from mofo.errors import FilePath
 from mofo.files.net_json import read_net
 from mofo.files.stored import Format, read_array, write_array
 from mofo.record import Record
@@ -44,7 +44,7 @@ SINCE_VERSION_2 = ("soc_percent", "positions", "sources")  # a run of version 1 
 INFINITE = 1e308  # stands for infinity in the net, since pandapower's JSON would lose that
 
 
-def save(run: Record, path: str | os.PathLike[str]) -> None:
+def save(run: Record, path: FilePath) -> None:
     values = {name: getattr(run, attribute) for name, attribute in VALUES.items()}
     tables: dict[str, Any] = {}
     with FORMAT.writing(path, {"values": values, "tables": tables}) as archive:
@@ -85,7 +85,7 @@ def _listed(values: pd.Series | pd.Index) -> dict[str, Any]:
     return {"dtype": str(values.dtype), "values": plain}
 
 
-def load(path: str | os.PathLike[str]) -> dict[str, Any]:
+def load(path: FilePath) -> dict[str, Any]:
     """Return the attributes of the run in a file."""
     with FORMAT.reading(path) as (archive, manifest):
         found = {attribute: manifest["values"][name] for name, attribute in VALUES.items()}

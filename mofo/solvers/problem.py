@@ -62,7 +62,7 @@ class Problem:
         """Return the cost when grid rows give way, and its gradient, both times `softness`."""
         above, below = self.excess(move).clip(0).reshape(2, -1)[:, : self.grid_rows]
         miss = move - self.target
-        pull = softness * (G.diagonal * miss + (G.factor @ miss) @ G.factor)
+        pull = softness * G.dot(miss)
         cost = (above @ above + below @ below + miss @ pull) / 2
         return cost, ((above - below) @ self.reading) @ self.sensitivity + pull
 

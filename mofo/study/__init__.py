@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from mofo.errors import InputError
+from mofo.errors import InputError, of_type
 from mofo.study.layout import Layout
 from mofo.study.stated import Stated
 
@@ -102,5 +102,4 @@ class Study(Stated):
 
 
 def check_study(study: object) -> None:
-    if not isinstance(study, Study):
-        raise InputError(f"study must be a mofo.Study, not {type(study).__name__}")
+    of_type("study", study, Study, "a mofo.Study")

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mofo.core.checks import Array, read_only
 from mofo.core.limits import Limits
 from mofo.errors import InputError
+from mofo.grid.grid import Grid
 from mofo.study.layout import Layout
 
 HELD_BACK = 1e-4  # a set point that is below the available power by less than this share is at it
@@ -69,7 +69,7 @@ class Conditions:
     def __init__(self, layout: Layout, devices: Sequence[Device] = ()) -> None:
         self._layout, self._requests, ports = layout, layout.requests, layout.ports
         self.set_points = layout.grid.start
-        self._own = ports["min"].to_numpy(), ports["max"].to_numpy()  # before devices narrow them
+        self._own = layout.grid.low, layout.grid.high  # before devices narrow them
         self.low, self.high = self._own
         self._planned = layout.grid.start * (ports.quantity != "q_mvar").to_numpy()
         self.schedule, self.target = self._planned, layout.target
@@ -105,7 +105,7 @@ class Conditions:
         self._uncontrolled = None
         self.switchings = tuple(Switching(*switching) for switching in memory["switchings"])
         if memory["profiles"]:
-            self._rules = rules = ProfileRules(self._layout.ports)
+            self._rules = rules = ProfileRules(self._layout.grid)
             rules.last, rules.share = _filled(memory["profiles"], (rules.last, rules.share))
         for device, own in zip(self.devices, memory["devices"], strict=False):
             device.memory = own
@@ -128,6 +128,10 @@ class Conditions:
             self._uncontrolled = self._requests.following(start, x.clip(*self._own), self._losses)
         return self._uncontrolled
 
+    def on_schedule(self, ports: Array) -> Array:
+        """Return the set points, with the marked `ports` at their schedule, within their limits."""
+        return np.where(ports, self.schedule.clip(self.low, self.high), self.set_points)
+
     def limits(self) -> dict[str, Limits]:
         """Return each layer's limits, by its name."""
         if self._limits is None:
@@ -144,7 +148,7 @@ class Conditions:
 
     def follow(self, positions: Array, values: Array) -> None:
         """Take one row of the profiles: these values for the ports at these positions."""
-        rules = self._rules or ProfileRules(self._layout.ports)
+        rules = self._rules or ProfileRules(self._layout.grid)
         if np.array_equal(values, rules.last[positions]):  # so a row may be given again and again
             return
         arrays = [each.copy() for each in (self.set_points, *self._own, self.schedule)]
@@ -260,10 +264,10 @@ class ProfileRules:
     it. Storage and gens take it as the schedule. A limit that only `make_flexible` wrote gives way.
     """
 
-    def __init__(self, ports: pd.DataFrame) -> None:
-        self._labels, self._start = ports.index, ports.start.to_numpy()
-        self._active = (ports.quantity == "p_mw").to_numpy()
-        self._low, self._high = ports["min"].to_numpy(), ports["max"].to_numpy()
+    def __init__(self, grid: Grid) -> None:
+        ports = grid.ports
+        self._labels, self._start, self._active = ports.index, grid.start, grid.is_active
+        self._low, self._high = grid.low, grid.high
         self._fixed = ~ports.flexible.to_numpy() | (self._low == self._high)
         self._available = ~self._fixed & (ports.table == "sgen").to_numpy() & self._active
         self._scaled = ~self._fixed & (ports.table == "load").to_numpy()

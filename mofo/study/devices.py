@@ -70,7 +70,7 @@ class UsersDevices(Device):
     """The `devices` of `simulate`, as book/parts.md describes them. Each has its own memory."""
 
     def __init__(self, layout: Layout, devices: Sequence[Any]) -> None:
-        units = layout.inputs.index[layout.inputs.table != "request"]
+        units = layout.ports.index[layout.is_unit_input]
         for device in devices:
             if not (hasattr(device, "inputs") and callable(getattr(device, "limits", None))):
                 raise InputError(f"a device needs `inputs` and a method `limits`, not {device!r}")

@@ -63,6 +63,9 @@ class Layout:
                 self.check_target("profiles: a column of the interface")
                 self.targets = table.reindex(columns=TARGET).to_numpy()
         self.ports = self._list_ports(study, net)
+        self.is_unit_input = (self.ports.flexible & (self.ports.table != "request")).to_numpy()
+        profiled = [] if self.profile is None else self.profile.columns
+        self.profiled = self.ports.index.get_indexer(profiled)
         outputs = self._meter(net)
         self._start_requests(outputs.read(net))
         self.inputs = self.ports[self.ports.flexible][INPUT_COLUMNS]
@@ -74,8 +77,8 @@ class Layout:
         for event in study.events:
             self._check(event)
 
-        active = self.inputs.quantity == "p_mw"
-        self.scheduled = np.flatnonzero(active & self.inputs.table.isin(["sgen", "gen", "load"]))
+        is_scheduled = self.is_unit_input & (self.ports.table != "storage")
+        self.scheduled = np.flatnonzero(is_scheduled & self.grid.is_active)
         low, high = self.inputs["min"].to_numpy(), self.inputs["max"].to_numpy()
         is_power = self.grid.is_power[: len(low)]
         reach = span(low[is_power], high[is_power])
@@ -133,8 +136,6 @@ class Layout:
     def metrics(self, value: Any) -> dict[str, Metric]:
         """Read `metric`: None for the study's own, a G for each layer, or one over all inputs."""
         nodes, inputs = {node.name: node for node in self.nodes}, self.inputs
-        if isinstance(value, list | tuple) and len(value) == len(nodes) != len(inputs):
-            value = dict(zip(nodes, value, strict=True))
         if value is None or isinstance(value, Mapping):
             given = self.by_layer("metric", value or {})
             return {

@@ -147,7 +147,7 @@ class Node:
             self.cost = cost_of(study.objective, inputs, self.model)
         else:
             self.cost = TrackingCost(self.model.outputs)
-        polygons = inverters.polygons(ports["min"].to_numpy(), ports["max"].to_numpy(), self.inputs)
+        polygons = inverters.polygons(plant.low, plant.high, self.inputs)
         # The layer above keeps the voltage of the buses that feed this one.
         on_y = self.model.outputs.as_limits(study.margin_pu, study.margin_percent, self.feeding)
         self.limits = Limits(inputs["min"], inputs["max"], *on_y, **polygons)

@@ -177,8 +177,7 @@ class PriceCost(PolynomialCost):
         c1, c2, of_slack = np.reshape(slopes, (-1, 3)).T
         super().__init__(signals, names, constant, c1, c2)
         self._of_slack, self._losses = (of_slack > 0) & (self.at >= signals.inputs), LossCost(grid)
-        inputs = grid.ports.iloc[: signals.inputs]
-        self._draw = inputs.draw.where(inputs.quantity == "p_mw", 0.0).to_numpy()
+        self._draw = grid.demand[: signals.inputs]
         self._is_balance = self._of_slack.sum() == 1 and self._balance_holds(grid)
 
     def of_ports(self, x: Array, off: Array) -> Array:

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import datetime as dt
-import os
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mofo.errors import InputError, one_of, positive, whole_number
+from mofo.errors import FilePath, InputError, as_path, one_of, positive, whole_number
 from mofo.files.tables import is_number, read_table, to_numbers
 from mofo.files.times import to_index
 
@@ -78,7 +76,7 @@ class Profiles:
 
     def __init__(
         self,
-        source: pd.DataFrame | str | os.PathLike[str],
+        source: pd.DataFrame | FilePath,
         steps_per_interval: int = 5,
         *,
         hours: float | None = None,
@@ -95,11 +93,9 @@ class Profiles:
             raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}")
         if isinstance(source, pd.DataFrame):
             origin, cells, delimiter = "profiles", _as_cells(source), None
-        elif isinstance(source, str | os.PathLike):
-            origin = os.fspath(source)
-            cells, delimiter = read_table(Path(source).expanduser(), HEADING, sheet)
         else:
-            raise InputError(f"profiles must be a DataFrame or a path, not {type(source).__name__}")
+            path = as_path("profiles", source, "a DataFrame or a path")
+            origin, (cells, delimiter) = str(source), read_table(path, HEADING, sheet)
         notes: list[str] = []
         try:
             values, others = _split(cells, notes)

@@ -1,11 +1,11 @@
 """`sweep`: many runs, one table."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
+from types import NoneType
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ from tqdm import tqdm
 from mofo.analysis.sweep.folder import Folder, alone_in, read_sweep, resume
 from mofo.analysis.sweep.plan import Plan
 from mofo.analysis.sweep.work import MANY_RUNS, STUDY, Measure, Runner, results_table, rows
-from mofo.errors import InputError, whole_number
+from mofo.errors import FilePath, of_type, whole_number
 from mofo.notebook import shell
 
 __all__ = ["read_sweep", "sweep"]
@@ -27,7 +27,7 @@ def sweep(
     measure: Measure | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
-    output_dir: str | os.PathLike[str] | None = None,
+    output_dir: FilePath | None = None,
     progress: bool = True,
     **arguments: Any,
 ) -> pd.DataFrame:
@@ -75,15 +75,11 @@ def sweep(
     2  0.081   0.9             18    settled
     3  0.081   1.0           <NA>  unsettled
     """
-    if measure is not None and not callable(measure):
-        raise InputError(f"measure must be a function of a Run, not {measure!r}")
+    of_type("measure", measure, (Callable, NoneType), "a function of a Run")
     if workers is not None:
         whole_number("workers", workers, 1, 1024)
-    if executor is not None and not isinstance(executor, Executor):
-        raise InputError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}; "
-            "for Dask, pass client.get_executor()"
-        )
+    wanted = "a concurrent.futures.Executor, such as a Dask client's client.get_executor()"
+    of_type("executor", executor, Executor | None, wanted)
     plan = Plan(study, arguments)
     runner = Runner(dict(enumerate(plan.recipes)), measure, sign=output_dir is not None)
     folder = None if output_dir is None else Folder(output_dir)

@@ -6,7 +6,6 @@ A row is used again only if the digests of all that it depends on are the same.
 
 import json
 import math
-import os
 import platform
 import warnings
 import zlib
@@ -24,7 +23,7 @@ from filelock import FileLock, Timeout
 from mofo.analysis.sweep.plan import Job, Plan
 from mofo.analysis.sweep.work import RESULTS, STUDY, Measure, Row, results_table
 from mofo.control.settings import described
-from mofo.errors import InputError, some
+from mofo.errors import FilePath, InputError, as_path, some
 from mofo.files.fingerprint import fingerprint, outline
 from mofo.files.stored import replacing
 from mofo.study import Study
@@ -43,9 +42,7 @@ RunJobs = Callable[[list[Job]], Iterable[tuple[Job, Row]]]
 
 class Folder:
     def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"output_dir must be a path, not {path!r}")
-        self.path = Path(path).expanduser()
+        self.path = as_path("output_dir", path)
 
     def is_new(self) -> bool:
         return not (self.path / HEADER).exists() and not (self.path / ROWS).exists()
@@ -125,7 +122,7 @@ def _versions() -> dict[str, str]:
     return {name: version(name) for name in PACKAGES} | {"python": platform.python_version()}
 
 
-def read_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
+def read_sweep(folder: FilePath) -> pd.DataFrame:
     """Return the finished rows in the `output_dir` of a sweep, as they were stored.
 
     Nothing is run or checked. The columns are those of `sweep`, and `versions`, which names the

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mofo.errors import InputError, stable_repr
+from mofo.errors import InputError, of_type, stable_repr
 from mofo.simulation import check_settings, simulate
 from mofo.study import Study
 
@@ -40,9 +40,7 @@ class Recipe(NamedTuple):
         study, changes = self.source, dict(self.keywords)
         if not isinstance(study, Study):
             own = {name: changes.pop(name) for name in self.keywords if _takes(study, name)}
-            study = study(**own)
-            if not isinstance(study, Study):
-                raise InputError(f"the function must return a Study, not {type(study).__name__}")
+            study = of_type("what the function returns", study(**own), Study, "a Study")
         return study.replace(**changes) if changes else study
 
 
@@ -139,10 +137,7 @@ def _takes(function: Callable[..., Any], name: str) -> bool:
 
 
 def _check_names(source: Any, names: set[str]) -> None:
-    if not isinstance(source, Study) and not callable(source):
-        raise InputError(
-            f"study must be a Study or a function that makes one, not {type(source).__name__}"
-        )
+    of_type("study", source, (Study, Callable), "a Study or a function that makes one")
     for name in sorted(names - OF_STUDY):
         if isinstance(source, Study):
             raise InputError(

@@ -15,7 +15,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from mofo.analysis.sweep.plan import Job, Recipe
-from mofo.errors import InputError
+from mofo.errors import InputError, of_type
 from mofo.files.fingerprint import fingerprint
 from mofo.simulation import simulate
 from mofo.simulation.run import Run
@@ -72,8 +72,7 @@ def _summary(run: Run) -> Row:
 
 
 def _own(measures: Mapping[str, Any], standard: Row) -> Row:
-    if not isinstance(measures, Mapping):
-        raise InputError(f"measure must return a dict, not {type(measures).__name__}")
+    of_type("what measure returns", measures, Mapping, "a dict")
     row = {str(name): v.item() if isinstance(v, np.generic) else v for name, v in measures.items()}
     for name, value in row.items():
         if name in standard:
