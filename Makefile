@@ -61,7 +61,7 @@ bench: .venv-bench/.installed ## time mofo against its reference path and its pe
 bench-labs: preview ## time Case II in the browser against this machine's Python
 	"$(BIN)/python" -m tests.benchmarks.browser
 
-robustness: $(INSTALLED) ## run the default controller on public grids, under 16 conditions
+robustness: $(INSTALLED) ## run the default controller on public grids, under many conditions
 	"$(BIN)/python" -m tests.robustness --jobs $(JOBS) $(ARGS)
 
 notebook: $(INSTALLED) ## NAME=x: rebuild notebooks/x.ipynb and its outputs from x.py

@@ -41,6 +41,8 @@ output_dir = None  # a folder for the table, the figures and summary.json
 # %% tags=["hide-input"]
 import numpy as np
 import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator
 
 import mofo
@@ -49,7 +51,6 @@ from mofo.errors import one_of
 from mofo.imperfections import Noise
 from mofo.outputs import Outputs
 from mofo.plots import COLOURS
-from mofo.plots.sweeps import heat_map
 
 one_of("fit", fit, mofo.cases.FITS)
 target = {"p_set_mw": p_set_mw, "q_set_mvar": q_set_mvar}
@@ -83,10 +84,36 @@ def winners(rows):
     return {law: row for law in both if (row := fastest(both[law])) is not None}
 
 
+def heat_map(rows, ax, framed=()):
+    """Draw a tile for each setting, with its steps to settle or a cross."""
+    grid = rows.pivot(index="beta", columns="alpha", values="settling_step").astype(float)
+    shades, red = grid.clip(lower=1).to_numpy(), COLOURS["vermillion"]  # the scale is logarithmic
+    counts = shades[np.isfinite(shades)] if grid.notna().any(axis=None) else np.ones(1)
+    norm = LogNorm(counts.min(), max(counts.max(), 2 * counts.min()))
+    across, up = (np.arange(size + 1) - 0.5 for size in grid.shape[::-1])
+    tiles = ax.pcolormesh(across, up, shades, norm=norm, cmap="viridis_r", ec="white", lw=0.5)
+    has_room = max(grid.shape) <= 16
+    for row, column in np.argwhere(np.isfinite(shades) & has_room):
+        ink = "white" if norm(shades[row, column]) > 0.5 else "black"
+        ax.text(
+            column, row, f"{grid.iat[row, column]:.0f}", c=ink, ha="center", va="center", size=9
+        )
+    ax.scatter(*np.nonzero(np.isnan(shades))[::-1], 80 if has_room else 12, red, marker="x")
+    for setting in framed:
+        corner = grid.columns.get_loc(setting.alpha) - 0.5, grid.index.get_loc(setting.beta) - 0.5
+        ax.add_patch(Rectangle(corner, 1, 1, fill=False, color=red, linewidth=2, clip_on=False))
+    for axis, values in (ax.xaxis, grid.columns), (ax.yaxis, grid.index):
+        places = np.arange(0, len(values), 1 + len(values) // 12)
+        axis.set_ticks(places, [f"{value:.3g}" for value in values[places]], fontsize=9)
+    ax.set(xlabel="gain α", ylabel="β (1 is no momentum)", xlim=across[[0, -1]], ylim=up[[0, -1]])
+    ax.grid(False)
+    ticks = LogLocator(subs=(1, 2, 5))
+    ax.figure.colorbar(tiles, label="steps to settle", ticks=ticks, format="%g").minorticks_off()
+
+
 best = winners(table)
 fig, ax = plots.figure(figsize=(7.2, 3.9))
-heat_map(table, ax, marked=[(row.alpha, row.beta) for row in best.values()])
-ax.set_ylabel("β (1 is no momentum)")
+heat_map(table, ax, best.values())
 ax.set_title("Framed: the fastest with and without momentum. ×: does not settle.", fontsize=10)
 outputs.figure("heat_map", fig)
 findings = [

@@ -72,20 +72,3 @@ class Meters:
             powers = powers * magnitude[self.nodes[:n]]
         flows = s_over_magnitude[n:]  # its size is that of the current, which is what is limited
         return pack(powers, magnitude[self.buses], flows)
-
-
-class ArrayPlant:
-    """A grid whose nodes feed in the power s = s₀ + B u, whatever their voltage."""
-
-    def __init__(self, Z: Array, v_0: Array, s_0: Array, B: Array, meters: Meters) -> None:
-        self.Z = Z
-        self.v_0 = v_0
-        self.s_0 = s_0
-        self.B = B
-        self.meters = meters
-        self.v = v_0  # each power flow starts from the last one's voltages
-
-    def measure(self, u: Array) -> Array:
-        s = self.s_0 + self.B.dot(u)
-        self.v = power_flow(self.Z, self.v_0, s, self.v)
-        return self.meters.read(self.v)

@@ -6,12 +6,10 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 from book._ext.narrow_layout import narrow_svg
 from mofo import plots
-from mofo.plots.sweeps import heat_map
 
 
 @pytest.fixture(autouse=True)
@@ -68,15 +66,3 @@ def test_the_figure_is_left_as_it_was_and_gives_the_same_svg_again():
     assert narrow_svg(fig) == narrow_svg(fig)
     assert np.array_equal(pixels(fig), before)
     assert plt.get_fignums() == [fig.number]
-
-
-def test_a_curve_passes_behind_the_counts_of_a_heat_map():
-    ax = heat_map(pd.DataFrame({"alpha": [0.1, 0.2], "beta": 1.0, "settling_step": [111, 12]}))
-    before = pixels(ax.figure)
-    ax.figure.set_layout_engine("none")
-    ax.plot([0.05, 0.25], [1, 1], color="red")
-    changed = pixels(ax.figure) != before
-    assert changed.any()
-    for count in ax.texts:
-        left, bottom, right, top = np.rint(count.get_window_extent().extents).astype(int)
-        assert not changed[bottom:top, left:right].any()

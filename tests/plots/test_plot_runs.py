@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import mofo
-from mofo.plots.sweeps import heat_map
+from tests.chapters import definitions
 from tests.nets import case_one, case_two
 
 
@@ -72,15 +72,19 @@ def test_a_failed_run_shows_its_reason(rows):
 
 
 def test_the_heat_map_puts_each_count_and_cross_at_its_settings():
-    rows = [(0.4, 1, None), (0.1, 0.5, 30), (0.1, 1, 0), (0.2, 0.5, 12)]
+    rows = [(0.4, 1, None), (0.1, 0.5, 30), (0.1, 1, 0), (0.4, 0.5, 12)]
     table = pd.DataFrame(rows, columns=["alpha", "beta", "settling_step"])
-    ax = heat_map(table.astype({"settling_step": "Int64"}))
+    _, ax = mofo.plots.figure()
+    definitions("parameter_sweep", "heat_map").heat_map(
+        table.astype({"settling_step": "Int64"}), ax
+    )
     ax.figure.canvas.draw()
-    counts = {text.get_position(): text.get_text() for text in ax.texts}
-    assert counts == {(0.1, 0.5): "30", (0.1, 1): "0", (0.2, 0.5): "12"}
-    assert ax.collections[-1].get_offsets().tolist() == [[0.4, 1]]
-
-
-def test_the_heat_map_refuses_several_runs_in_one_cell():
-    with pytest.raises(mofo.InputError, match="one row for each pair"):
-        heat_map(pd.DataFrame({"alpha": 0.1, "beta": 1, "settling_step": [3, 4]}))
+    alphas, betas = (
+        {tick.get_position()[at]: float(tick.get_text()) for tick in ticks}
+        for at, ticks in enumerate((ax.get_xticklabels(), ax.get_yticklabels()))
+    )
+    places = {text.get_position(): text.get_text() for text in ax.texts}
+    counts = {(alphas[x], betas[y]): count for (x, y), count in places.items()}
+    assert counts == {(0.1, 0.5): "30", (0.1, 1): "0", (0.4, 0.5): "12"}
+    crosses = {(alphas[x], betas[y]) for x, y in ax.collections[-1].get_offsets()}
+    assert crosses == {(0.4, 1)}

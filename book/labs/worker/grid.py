@@ -14,7 +14,7 @@ from mofo.core import ControlLayer, Controller, Limits, close_loop
 from mofo.core.checks import Array, StepFailed
 from mofo.core.law import Law
 from mofo.core.loop import Cascade, Reading, Step
-from mofo.core.power_flow import ArrayPlant, Meters, parts
+from mofo.core.power_flow import Meters, parts, power_flow
 from mofo.core.settling import DWELL, TOLERANCE, steps_to_settle
 
 CLEARED = 0.0005  # as in the chapter on Case I, a smaller violation counts as cleared
@@ -176,7 +176,7 @@ class World:
         a = grid.arrays
         self.truth: list[Array] = []
         self._grid, self._disturbances = grid, disturbances
-        self._plant = ArrayPlant(a["Z"], a["v_0"], a["s_0"], a["B"], grid.meters)
+        self._v = a["v_0"]  # each power flow starts from the last one's voltages
         units = [label.rpartition(".")[0] for label in a["inputs"].tolist()]
         self._survives = np.array([unit not in disturbances.tripped for unit in units])
         self._under_way: deque[Array] = deque(maxlen=disturbances.delay + 1)
@@ -189,7 +189,9 @@ class World:
 
     def measure(self, u: Array) -> Reading:
         u = u * self.running(len(self.truth))
-        self.truth.append(y := self._plant.measure(u))
+        a = self._grid.arrays
+        self._v = power_flow(a["Z"], a["v_0"], a["s_0"] + a["B"].dot(u), self._v)
+        self.truth.append(y := self._grid.meters.read(self._v))
         if noise_pu := self._disturbances.noise_pu:
             y, at = y.copy(), self._grid.voltages
             y[at] += noise_pu * self._rng.standard_normal(len(y))[at]
