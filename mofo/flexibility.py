@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from mofo.errors import InputError, number, of_type, positive, yes_or_no
 from mofo.grid.measurements import metered
-from mofo.grid.net import VOLTAGE_SOURCES, about, column, in_service, note
+from mofo.grid.net import VOLTAGE_SOURCES, about, column, flag, in_service, note
 from mofo.grid.regulators import STEPPED, is_flexible, step_range, why_ignored
 from mofo.grid.units import OFFERS, TABLES
 from mofo.study.profiles import Profiles
@@ -77,7 +77,7 @@ def make_flexible(
     q_per_p = math.tan(math.acos(positive("power_factor", power_factor, 1)))
     storage = yes_or_no("storage", storage)
     net = copy.deepcopy(net)
-    gens = net.gen[column(net, "gen", "slack", 0) == 0]
+    gens = net.gen[~flag(net, "gen", "slack")]
     if loads is None:
         has_generators = net.sgen.in_service.any() or gens.in_service.any()
         loads = 0.0 if has_generators else LOAD_SHARE_WITHOUT_GENERATORS
@@ -131,7 +131,7 @@ def states_flexibility(net: pandapowerNet) -> bool:
     marks = STEPPED | dict.fromkeys(VOLTAGE_SOURCES, "vm_pu")
     flexible = [is_flexible(net, *mark) for mark in marks.items()]
     for table in TABLES:
-        runs = in_service(net, table) & (column(net, table, "slack", 0) == 0)
+        runs = in_service(net, table) & ~flag(net, table, "slack")
         flexible.append(runs & _has_range(net, table))
     return any(rows.any() for rows in flexible)
 
@@ -139,7 +139,7 @@ def states_flexibility(net: pandapowerNet) -> bool:
 def _has_range(net: pandapowerNet, table: str) -> pd.Series:
     """Tell for each unit whether it is `controllable` and states a limit."""
     limits = net[table].reindex(columns=LIMITS[: 2 if table == "gen" else 4])
-    return limits.notna().any(axis=1) & (column(net, table, "controllable") > 0)
+    return limits.notna().any(axis=1) & flag(net, table, "controllable")
 
 
 def _offer_steps(net: pandapowerNet) -> None:
@@ -226,7 +226,7 @@ def _offer(
     """
     units, has_q = net[table], table != "gen"
     stated = units.reindex(columns=LIMITS[: 4 if has_q else 2]).astype(float)
-    controllable = column(net, table, "controllable") > 0
+    controllable = flag(net, table, "controllable")
     new = ~_has_range(net, table) & units.index.isin(p_mw[0].index)
     moves = pd.Series(False, units.index)
     for quantity, offer in [("p_mw", p_mw), ("q_mvar", q_mvar)][: 2 if has_q else 1]:

@@ -163,5 +163,7 @@ def _cost(problem: AcProblem, x: Any, head: Any, branch_p: Any, times: Any) -> A
         elif isinstance(cost, PolynomialCost):
             z = ca.vertcat(u, head[rows[: own.flows.start]])
             read = np.isfinite(np.concatenate((top.start[0], problem.grid.y_start[rows])))
-            total += weight * ca.sum1(cost.of(z[cost.at])[np.flatnonzero(read[cost.at])])
+            total += weight * ca.sum1(
+                cost.of(z[cost.at] * cost.scale)[np.flatnonzero(read[cost.at])]
+            )
     return total

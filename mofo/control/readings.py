@@ -13,7 +13,7 @@ from mofo.core.power_flow import pack
 from mofo.errors import InputError, did_you_mean, of_type, yes_or_no
 from mofo.grid.measurements import SIDES
 from mofo.grid.net import Net, column
-from mofo.grid.sources import End, power_names
+from mofo.grid.sources import End, feeding, power_names
 from mofo.study.conditions import Switching
 from mofo.study.layout import Layout
 
@@ -128,9 +128,7 @@ class Readings:
         for table, quantity, rows, at in grid.write.places:
             values = column(net, table, quantity)
             if grid.is_power[at[0]]:
-                supplied = net.res_bus.vm_pu.loc[net[table].bus].notna().to_numpy()
-                values *= column(net, table, "scaling") * column(net, table, "in_service")
-                values *= supplied
+                values *= column(net, table, "scaling") * feeding(net, table)
             ports[at] = values[rows]
         y = grid.outputs.read(net)
         return Sample(y, ports, np.full(len(self._charges), np.nan), np.isnan(y))

@@ -84,6 +84,7 @@ def design(
     `believed` has each layer's H. With no α and no algorithm, the settings are those of `tune`.
     """
     layout, origin = study.layout, "the study's" if metric is None else "given"
+    unasked = alpha is None and safeguard is None
     if alpha is None and algorithm is None:
         from mofo.laws.tuning import settings_for
 
@@ -95,6 +96,8 @@ def design(
         solver = "hasty" if safeguard else "fast"
     settings = _described_laws(laws) | {"safeguard": bool(safeguard), "metric": origin}
     settings["solver"] = described(solver)
+    if unasked and not safeguard:
+        settings["safeguard_off_unasked"] = True
 
     designs = []
     for node, H in zip(layout.nodes, believed, strict=True):

@@ -7,7 +7,6 @@ from mofo.study import Study
 
 # What a study states that does not take effect. `nets.py` has the checks of a single net.
 ON_STUDIES = (
-    studies.slow_power_flow,
     studies.each_net,
     studies.shared_set_points,
     studies.steps_without_effect,

@@ -14,7 +14,16 @@ from mofo.errors import some
 from mofo.grid.corrections import FILLED_IN
 from mofo.grid.internals import loads_depend_on_voltage, nodes_of
 from mofo.grid.measurements import metered
-from mofo.grid.net import Net, about, column, element_tables, in_service, tabled_range
+from mofo.grid.net import (
+    Net,
+    about,
+    at_buses,
+    column,
+    element_tables,
+    flag,
+    in_service,
+    tabled_range,
+)
 from mofo.grid.regulators import (
     STEPPED,
     is_flexible,
@@ -90,7 +99,7 @@ def _not_run(net: Net, run_control: bool) -> Iterator[str]:
 
 def _fixed_voltages(net: Net) -> Iterator[str]:
     for table in ("gen", "ext_grid"):
-        free = (column(net, table, "controllable") > 0) & ~is_flexible(net, table, "vm_pu")
+        free = flag(net, table, "controllable") & ~is_flexible(net, table, "vm_pu")
         if table == "gen":  # pandapower marks every gen controllable, so ask for limits too
             free &= np.isfinite(column(net, table, "max_p_mw"))
         sentence = (
@@ -111,7 +120,7 @@ def _unchecked_limits(net: Net) -> Iterator[str]:
                     stated = net[table][name].notna().to_numpy()
                     yield from about(net, table, stated, f"The {name} of {{}} {unchecked}.")
     for table in ("gen", "sgen"):
-        curve = column(net, table, "reactive_capability_curve") > 0
+        curve = flag(net, table, "reactive_capability_curve")
         if not net.user_pf_options.get("enforce_q_lims"):
             yield from about(net, table, curve, f"The capability curve of {{}} {unchecked}.")
         elif table == "sgen":
@@ -162,7 +171,7 @@ def _converters(net: Net) -> Iterator[str]:
 
 def _implausible(net: Net) -> Iterator[str]:
     def bus_kv(table: str, side: str) -> Array:
-        return column(net, "bus", "vn_kv")[net.bus.index.get_indexer(net[table][f"{side}_bus"])]
+        return at_buses(net, "bus", "vn_kv", net[table][f"{side}_bus"])
 
     low, high = column(net, "bus", "min_vm_pu"), column(net, "bus", "max_vm_pu")
     odd = (low > 2) | ((high > 2) & (high < 1000))
@@ -218,7 +227,7 @@ def shared_voltage_dependence(net: Net) -> Array:
 
 def batteries(net: Net, is_held: bool) -> Iterator[str]:
     if not is_held:
-        moves = (column(net, "storage", "controllable") > 0) & (
+        moves = flag(net, "storage", "controllable") & (
             column(net, "storage", "max_e_mwh") < np.inf
         )
         sentence = "The energy in {} is no limit here. That needs the length of a step."

@@ -7,8 +7,9 @@ import numpy as np
 from mofo.diagnostics import nets
 from mofo.errors import some
 from mofo.grid.measurements import Measurements
-from mofo.grid.net import VOLTAGE_SOURCES, about, column
+from mofo.grid.net import VOLTAGE_SOURCES, about, column, flag
 from mofo.grid.regulators import is_flexible
+from mofo.grid.sources import feeding
 from mofo.study import Study
 from mofo.study.node import Node
 from mofo.study.objectives import terms
@@ -18,11 +19,8 @@ NO_EFFECT = 1e-7  # in the outputs' units; the power flow's rounding is smaller
 FAR_TOO_LARGE = 100  # times the size of the unit; kW in place of MW gives up to 1,000
 
 
-def slow_power_flow(study: Study) -> Iterator[str]:
-    yield from study.layout.grid.notes
-
-
 def each_net(study: Study) -> Iterator[str]:
+    yield from study.layout.grid.notes
     joined = study.layout.grid.net
     shared = nets.shared_voltage_dependence(joined)
     for node in study.layout.nodes:
@@ -67,7 +65,7 @@ def profiles_that_do_not_fit(study: Study) -> Iterator[str]:
     least, most = values.min(axis=0), values.max(axis=0)
     size = ports[["start", "beside", "sn_mva"]].abs().max(axis=1).to_numpy()
     grid, at = study.layout.grid, study.layout.profiled
-    slacks = grid.net.gen.index[column(grid.net, "gen", "slack") > 0]
+    slacks = grid.net.gen.index[flag(grid.net, "gen", "slack")]
     slack = ((grid.ports.table == "gen") & grid.ports.element.isin(slacks)).to_numpy()[at]
     active, peak = grid.is_active[at], np.maximum(most, -least)
     generator = active & ports.table.isin(["sgen", "gen"]).to_numpy()
@@ -106,7 +104,7 @@ def shared_set_points(study: Study) -> Iterator[str]:
         shares = is_flexible(net, table, "vm_pu")
         if shares.any():
             shares &= ~(f"{table}." + net[table].index.astype(str) + ".vm_pu").isin(inputs.index)
-            shares &= study.layout.grid.net.res_bus.vm_pu[net[table].bus].notna().to_numpy()
+            shares &= feeding(study.layout.grid.net, table)[: len(shares)]
         sentence = "The voltage set point of {} is that of the first source on its busbar."
         yield from about(net, table, shares, sentence)
 

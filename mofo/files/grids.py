@@ -21,7 +21,7 @@ from mofo.errors import FilePath, InputError, did_you_mean, of_type
 from mofo.files.net_json import read_net
 from mofo.files.opening import read_text
 from mofo.files.workbook import read_workbook
-from mofo.grid.net import MAX_BUSES, about, check_tables, column, note
+from mofo.grid.net import MAX_BUSES, about, check_tables, flag, note
 from mofo.grid.units import QUANTITIES
 
 SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
@@ -164,9 +164,7 @@ def _lost_limits(net: pp.pandapowerNet) -> Iterator[str]:
             f"The file gives {{}} empty limits for {quantity}, which keep it fixed. pandapower's "
             "to_json saves infinite limits as empty ones: if they were, set them again."
         )
-        yield from about(
-            net, table, empty.values & (column(net, table, "controllable") > 0), sentence
-        )
+        yield from about(net, table, empty.values & flag(net, table, "controllable"), sentence)
 
 
 def _from_case(path: Path) -> pp.pandapowerNet:

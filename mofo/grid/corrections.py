@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mofo.grid.measurements import DEFAULT_BAND_PU
-from mofo.grid.net import Net, about, characteristics, column, copy_of
+from mofo.grid.net import Net, about, characteristics, column, copy_of, flag
 
 FILLED_IN = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}  # by create_bus, once another bus has a limit
 
@@ -60,7 +60,7 @@ def _star_points(net: Net) -> Iterator[Correction]:
     if len(net.trafo3w):
         degree = column(net, "trafo3w", "tap_step_degree")
         kinds = net.trafo3w.reindex(columns=["tap_changer_type"]).tap_changer_type
-        empty = np.isnan(degree) & (column(net, "trafo3w", "tap_at_star_point") > 0)
+        empty = np.isnan(degree) & flag(net, "trafo3w", "tap_at_star_point")
         empty &= kinds.isin(["Ratio", "Symmetrical"]).to_numpy()
         if empty.any():
             sentence = (

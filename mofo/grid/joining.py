@@ -20,6 +20,7 @@ from mofo.grid.net import (
     column,
     copy_of,
     element_tables,
+    flag,
     refuse,
 )
 from mofo.grid.sources import Interface
@@ -40,7 +41,7 @@ class Placement:
 
 def head(net: Net) -> tuple[set[int], Interface]:
     """Return the buses at a lower grid's ext_grid, and the interface through which it is fed."""
-    if len(net.ext_grid) != 1 or (column(net, "gen", "slack", 0) > 0).any():
+    if len(net.ext_grid) != 1 or flag(net, "gen", "slack").any():
         raise InputError("a lower grid needs exactly one ext_grid, and no other slack")
     bus = int(net.ext_grid.bus.iloc[0])
     busbar = busbars(net)

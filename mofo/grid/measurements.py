@@ -19,7 +19,7 @@ from mofo.core.checks import Array
 from mofo.core.power_flow import pack, parts
 from mofo.errors import InputError
 from mofo.grid.internals import branch_rows
-from mofo.grid.net import SWITCHED, Net, column, in_service, refuse
+from mofo.grid.net import SWITCHED, Net, at_buses, column, in_service, refuse
 from mofo.grid.sources import End, Interface, Source, buses_at, feeding, power_names
 
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
@@ -110,7 +110,7 @@ class Measurements:
         self._first_end = np.searchsorted(element, np.arange(len(self.branches)))
 
         self.is_rated = np.isfinite(mva)
-        kv = column(net, "bus", "vn_kv")[self.buses.get_indexer(self.end_buses(net))]
+        kv = at_buses(net, "bus", "vn_kv", self.end_buses(net))
         self.loading_per_mva = 1 / np.where(self.is_rated, mva, np.sqrt(3) * kv)
         self.flow_max = np.where(self.is_rated, most[element], np.inf)
         # pandapower's results have no voltages for an impedance or a switch, so these read powers.
@@ -271,8 +271,7 @@ def _ratings(net: Net, table: str, sides: tuple[str, ...]) -> tuple[Array, Array
     if table in ("line", "trafo"):
         derating[:, 0] = _above_zero(net, table, "df") * _above_zero(net, table, "parallel")
     buses = np.column_stack([net[table][f"{side}_bus"].to_numpy(dtype=int) for side in sides])
-    bus_kv = column(net, "bus", "vn_kv")[net.bus.index.get_indexer(buses.ravel())]
-    bus_kv = bus_kv.reshape(buses.shape)
+    bus_kv = at_buses(net, "bus", "vn_kv", buses)
 
     power = np.full(buses.shape, _above_zero(net, table, "max_s_mva")[:, None] * derating)
     if table == "impedance":  # its sn_mva is only the base of its per-unit values

@@ -86,6 +86,18 @@ def column(net: Net, table: str, name: str, default: float = np.nan) -> Array:
     return np.where(np.isnan(values), default, values)
 
 
+def flag(net: Net, table: str, name: str) -> Array:
+    """Tell for each row whether a column is set: True, or above 0."""
+    return column(net, table, name) > 0
+
+
+def at_buses(net: Net, table: str, name: str, buses: Any) -> Array:
+    """Read a column of `bus` or `res_bus` at these buses, which may be an array of any shape."""
+    return column(net, table, name)[net.bus.index.get_indexer(np.ravel(buses))].reshape(
+        np.shape(buses)
+    )
+
+
 def in_service(net: Net, table: str) -> Array:
     """Tell for each row whether it is in service. In a table with no such column, all are."""
     return column(net, table, "in_service", 1) > 0
@@ -110,13 +122,13 @@ def busbars(net: Net) -> pd.Series:
 
 def characteristics(net: Net, table: str) -> dict[int, pd.DataFrame]:
     """Return the table of steps of each element that follows one, by the element's row."""
-    _, flag, name = CHARACTERISTICS[table]
-    tabled = np.flatnonzero(column(net, table, flag) > 0)
+    _, switch, name = CHARACTERISTICS[table]
+    tabled = np.flatnonzero(flag(net, table, switch))
     if not len(tabled):
         return {}
     steps = net.get(name)
     if not isinstance(steps, pd.DataFrame) or {"id_characteristic", "step"} - set(steps):
-        raise InputError(f"{table} has {flag} set, but there is no {name} with ids and steps")
+        raise InputError(f"{table} has {switch} set, but there is no {name} with ids and steps")
     own = column(net, table, "id_characteristic_table")
     every = column(net, name, "id_characteristic")
     return {int(row): steps[every == own[row]] for row in tabled}
@@ -190,7 +202,7 @@ def check(net: Net) -> None:
     empty = (column(net, "line", "length_km") == 0) & in_service(net, "line")
     refuse(net, "line", empty, "length_km", "must be above 0. Use a switch to join two buses")
     live_buses = net.bus.index[net.bus.in_service.astype(bool)]
-    slacks = (net.ext_grid, net.gen[column(net, "gen", "slack", 0) > 0])
+    slacks = (net.ext_grid, net.gen[flag(net, "gen", "slack")])
     if not any((rows.in_service & rows.bus.isin(live_buses)).any() for rows in slacks):
         raise InputError("the net has no slack: no ext_grid, or gen with slack=True, is in service")
     if not net.user_pf_options.get("ac", True) or net.user_pf_options.get("mode", "pf") != "pf":

@@ -19,6 +19,7 @@ from mofo.grid.net import (
     busbars,
     characteristics,
     column,
+    flag,
     in_service,
     refuse,
     tabled_range,
@@ -39,7 +40,7 @@ RUNNABLE = (DiscreteTapControl, ContinuousTapControl, DiscreteShuntController)
 
 def is_flexible(net: Net, table: str, quantity: str) -> Array:
     """Read the column, such as `flexible_tap_pos`, that makes a quantity an input."""
-    marked = column(net, table, f"flexible_{quantity}", 0) > 0
+    marked = flag(net, table, f"flexible_{quantity}")
     return marked & in_service(net, table)
 
 
@@ -55,7 +56,7 @@ def why_ignored(net: Net, table: str, tap: str = "tap") -> Array:
     kind, side = net[table].reindex(columns=names[:2]).T.to_numpy(object, na_value=None)
     computed = column(net, table, f"{tap}_dependency_table", 0) == 0
     turns = (kind == "Ideal") & (column(net, table, f"{tap}_step_degree", 0) != 0)
-    at_star_point = column(net, table, "tap_at_star_point", 0) > 0
+    at_star_point = flag(net, table, "tap_at_star_point")
     faults = [
         computed & ~np.isin(kind, TAP_TYPES),
         ~np.isin(side, SIDES[table]),

@@ -13,7 +13,7 @@ import pandas as pd
 from mofo.core.checks import Array
 from mofo.core.limits import UNLIMITED
 from mofo.grid.internals import nodes_of
-from mofo.grid.net import Net, column, in_service, refuse
+from mofo.grid.net import Net, at_buses, column, flag, in_service, refuse
 from mofo.grid.units import stated
 
 End = tuple[str, int, str]  # a table, an index, and a side; "" for an element with one bus
@@ -53,7 +53,7 @@ def buses_at(net: Net, table: str, side: str) -> Array:
 
 def feeding(net: Net, table: str, side: str = "") -> Array:
     """Tell for each unit of a solved net whether it is in service on a live bus."""
-    vm_pu = column(net, "res_bus", "vm_pu")[net.bus.index.get_indexer(buses_at(net, table, side))]
+    vm_pu = at_buses(net, "res_bus", "vm_pu", buses_at(net, table, side))
     return in_service(net, table) & (vm_pu > 0)
 
 
@@ -61,7 +61,7 @@ def is_slack(net: Net, table: str) -> Array:
     """Tell for each unit whether the power flow decides its P."""
     shared = bool(net.user_pf_options.get("distributed_slack"))
     weighted = shared & (column(net, table, "slack_weight") > 0)
-    return weighted | (column(net, table, "slack") > 0) | (table == "ext_grid")
+    return weighted | flag(net, table, "slack") | (table == "ext_grid")
 
 
 def sources(
@@ -77,7 +77,7 @@ def sources(
         if not len(index) or not (is_decided or table in beyond.table.values):
             continue
         decided = np.column_stack((is_slack(net, table), np.full(len(index), is_decided)))
-        wanted = column(net, table, "flexible_vm_pu") > 0
+        wanted = flag(net, table, "flexible_vm_pu")
         limited = decided.copy()
         if table == "gen" and net.user_pf_options.get("enforce_q_lims"):
             limited[:, 1] = wanted | decided[:, 0]  # pandapower holds the others

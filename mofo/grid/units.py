@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mofo.core.checks import Array
-from mofo.grid.net import VOLTAGE_SOURCES, Net, busbars, column, in_service, refuse
+from mofo.grid.net import VOLTAGE_SOURCES, Net, busbars, column, flag, in_service, refuse
 
 QUANTITIES = ("p_mw", "q_mvar")
 # What one more MW of a unit adds to the power drawn from the grid, in pandapower's signs.
@@ -28,8 +28,8 @@ def powers(net: Net, live_buses: Collection[int], inverters: bool) -> pd.DataFra
     for table in [table for table in TABLES if len(net[table])] or TABLES[:1]:
         rows = net[table]
         live = rows.in_service.to_numpy(dtype=bool) & rows.bus.isin(live_buses).to_numpy()
-        controllable = live & (column(net, table, "controllable", 0) > 0)
-        controllable &= column(net, table, "slack", 0) == 0
+        controllable = live & flag(net, table, "controllable")
+        controllable &= ~flag(net, table, "slack")
         quantities = QUANTITIES[:1] if table == "gen" else QUANTITIES
         limits = {quantity: _limits(net, table, quantity, controllable) for quantity in quantities}
         if table != "gen":  # pandapower marks a gen controllable by default

@@ -67,7 +67,7 @@ def for_any_cost(study: Study, node: Node, sensitivity: Sensitivity) -> tuple[Me
         node, sensitivity, reference, study.operation_price if is_top else None
     )
     if any(isinstance(cost, ScheduleCost) for _, cost in terms(node.cost)):
-        metric.with_bends(_sharpest_first(worst_bends(study, sensitivity, metric))[:MAX_RANK])
+        metric.with_bends(worst_bends(study, sensitivity, metric)[:MAX_RANK])
     reason = (
         "G is the curvature of the objective, with a small diagonal for the moves along which it "
         "is flat or linear."
@@ -75,10 +75,6 @@ def for_any_cost(study: Study, node: Node, sensitivity: Sensitivity) -> tuple[Me
     if len(node.stepped):
         reason += f" A tap or a shunt makes a step if that saves more than {metric.price:.3g}."
     return metric, reason
-
-
-def _sharpest_first(bends: Array) -> Array:
-    return bends[np.argsort(-(bends**2).sum(axis=1), kind="stable")]
 
 
 def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple[Metric, str]:
@@ -91,7 +87,6 @@ def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple
         f"gains that curvature for {len(bends)} overloaded branch end(s)."
     )
     # To keep the rank low, all but the sharpest go into the diagonal, by Gershgorin's bound.
-    bends = _sharpest_first(bends)
     kept, rest = bends[:MAX_RANK], abs(bends[MAX_RANK:])
     return Metric(base.diagonal + rest.sum(axis=1) @ rest, np.vstack((base.factor, kept))), reason
 
@@ -112,9 +107,10 @@ def schedule_curvature(weight: Array) -> tuple[Metric, str]:
 
 
 def worst_bends(study: Study, sensitivity: Sensitivity, metric: Metric) -> Array:
-    """Return the `_bends` of the most overloaded moment."""
+    """Return the `_bends` of the most overloaded moment, the sharpest first."""
     estimates = [_bends(sensitivity, metric, *moment) for moment in _extremes(study)]
-    return max(estimates, key=lambda rows: (rows**2).sum())
+    bends = max(estimates, key=lambda rows: (rows**2).sum())
+    return bends[np.argsort(-(bends**2).sum(axis=1), kind="stable")]
 
 
 def _extremes(study: Study) -> list[tuple[Array, Array, Limits]]:

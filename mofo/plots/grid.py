@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from pandapower.topology import create_nxgraph
 
 from mofo.grid.measurements import Measurements, voltage_limits
-from mofo.grid.net import SWITCHED, Net, column, in_service
+from mofo.grid.net import SWITCHED, Net, flag, in_service
 from mofo.grid.units import TABLES
 from mofo.plots.style import COLOURS, figure
 from mofo.record import TOLERANCE, Record
@@ -170,7 +170,7 @@ def _slack_buses(net: Net) -> list[int]:
 
 
 def _flexible_buses(net: Net) -> list[int]:
-    chosen = (net[t].bus[(column(net, t, "controllable") > 0) & in_service(net, t)] for t in TABLES)
+    chosen = (net[t].bus[flag(net, t, "controllable") & in_service(net, t)] for t in TABLES)
     return sorted({bus for buses in chosen for bus in buses})
 
 

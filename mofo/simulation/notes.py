@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mofo.core.settling import DWELL
 from mofo.errors import some
 from mofo.grid.regulators import LEVEL
 from mofo.record import TOLERANCE, limits_held
@@ -70,12 +71,26 @@ def limits_left_on_the_way(run: Run, grid: SimulatedGrid) -> Iterator[str]:
         )
 
 
+def oscillation_with_no_safeguard(run: Run, grid: SimulatedGrid) -> Iterator[str]:
+    """Who gives `alpha` asks for the paper's law. Others may not know that they turned them off."""
+    if not run.settings.get("safeguard_off_unasked") or run.status != "unsettled":
+        return
+    change = np.diff(run.history["cost"].to_numpy()[-3 * DWELL :])
+    signs = np.sign(change[abs(change) > 1e-6 * abs(run.history["cost"].iloc[-1])])
+    if np.count_nonzero(signs[1:] != signs[:-1]) >= 3:
+        yield (
+            "The cost still rises and falls at the end of the run. The safeguards are off, since "
+            "metric= or algorithm= was given. safeguard=True turns them on."
+        )
+
+
 # What happened in a run.
 ON_RUNS = (
     events_after_the_end,
     assumed_delivery,
     parallel_taps_apart,
     limits_left_on_the_way,
+    oscillation_with_no_safeguard,
 )
 
 

@@ -18,7 +18,7 @@ from mofo.study.devices import charge_in
 from mofo.study.layout import Layout
 
 MAX_VALUES = 250_000_000  # 2 GB
-CHUNK_VALUES = 100_000
+CHUNK_VALUES = 20_000
 SIGNALS = ("vm_pu", "loading_percent", "set_points", "delivered", "soc_percent")
 HISTORY = (
     "cost", "sigma", "violation_pu", "violation_percent", "min_vm_pu", "max_vm_pu",

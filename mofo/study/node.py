@@ -144,7 +144,7 @@ class Node:
             self.model = self._own_model(own, plant)
             self.rows = self._rows_in(plant.outputs)
         if self.is_top:
-            self.cost = cost_of(study.objective, inputs, self.model)
+            self.cost = cost_of(study.objective, self.model)
         else:
             self.cost = TrackingCost(self.model.outputs)
         polygons = inverters.polygons(plant.low, plant.high, self.inputs)

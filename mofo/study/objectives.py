@@ -58,8 +58,8 @@ class Addable(ABC):
     __array_ufunc__ = None  # so that a NumPy number leaves the product to `__rmul__`
 
     @abstractmethod
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
-        """Return this objective for these inputs of the top layer, whose model is `grid`."""
+    def _cost(self, grid: Grid) -> Cost:
+        """Return this objective for the top layer, whose model is `grid`."""
 
     def _named_powers(self, net: Net) -> list[str]:
         """Name each power that must be measured for it."""
@@ -113,8 +113,8 @@ class FollowSchedule(Addable):
             else:
                 object.__setattr__(self, name, array if array.ndim else float(array))
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
-        return ScheduleCost(self, inputs)
+    def _cost(self, grid: Grid) -> Cost:
+        return ScheduleCost(self, grid.ports[: grid.inputs])
 
 
 class ScheduleCost(Cost):
@@ -147,9 +147,7 @@ class ScheduleCost(Cost):
     def root(self, u: Array, y: Array) -> sparse.csr_array:
         if self.weight.ndim == 1:
             return picking(np.arange(len(u)), np.sqrt(2 * self.weight.clip(0)), len(u) + len(y))
-        levels, directions = np.linalg.eigh(2 * self.weight)
-        rows = sparse.csr_array((directions * np.sqrt(levels.clip(0))).T)
-        return rows @ sparse.eye_array(len(u), len(u) + len(y), format="csr")
+        return root_of(2 * self.weight) @ sparse.eye_array(len(u), len(u) + len(y), format="csr")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,7 +191,7 @@ class TrackInterface(Addable):
             raise InputError("TrackInterface needs exactly one of trafo=, line= and ext_grid=")
         return given[0]
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
+    def _cost(self, grid: Grid) -> Cost:
         return TrackingCost(grid.outputs)
 
 
@@ -229,8 +227,8 @@ class WeightedSum(Addable):
     def __repr__(self) -> str:
         return " + ".join(f"{w!r} * " * (w != 1) + repr(term) for w, term in self.terms)
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
-        return SumCost([(weight, cost_of(term, inputs, grid)) for weight, term in self.terms])
+    def _cost(self, grid: Grid) -> Cost:
+        return SumCost([(weight, cost_of(term, grid)) for weight, term in self.terms])
 
 
 class SumCost(Cost):
@@ -299,42 +297,58 @@ class Objective(Protocol):
     def gradient(self, z: Array, /) -> Any: ...
 
 
-class NamedSignals:
-    """Finds signals in z by name. A source's power is in per unit in y, and in MW or Mvar here."""
+def signals_of(grid: Grid) -> dict[str, tuple[int, float]]:
+    """Return each signal's position in z, and the factor from that entry to the signal's unit.
 
-    def __init__(self, inputs: pd.DataFrame, outputs: Measurements) -> None:
-        self.inputs, self.size = len(inputs), len(inputs) + outputs.size
-        rows = self.inputs + np.arange(outputs.size)
-        in_mva = zip(outputs.source_labels, rows[outputs.source_powers], strict=True)
-        self._known = {name: (at, float(outputs.base_mva)) for name, at in in_mva}
-        self._known |= {name: (at, 1.0) for at, name in enumerate([*inputs.index, *outputs.names])}
-
-    def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self._known
-
-    def find(self, names: Sequence[str]) -> tuple[Array, Array]:
-        """Return the position of each, and what its entry must be multiplied by."""
-        found = np.array([self._known[name] for name in names]).reshape(-1, 2)
-        return found[:, 0].astype(int), found[:, 1]
+    A source's power is in per unit in y. It has a second name, in MW or Mvar.
+    """
+    outputs = grid.outputs
+    rows = grid.inputs + np.arange(outputs.size)[outputs.source_powers]
+    in_mva = {
+        name: (at, outputs.base_mva) for name, at in zip(outputs.source_labels, rows, strict=True)
+    }
+    names = [*grid.ports.index[: grid.inputs], *outputs.names]
+    return in_mva | {name: (at, 1.0) for at, name in enumerate(names)}
 
 
-class SignalCost(Cost):
+class CostOfSignals(Cost):
+    """A cost that depends on some named entries of z."""
+
+    def __init__(self, grid: Grid, names: Sequence[str]) -> None:
+        known = signals_of(grid)
+        at, self.scale = np.reshape([known[name] for name in names], (-1, 2)).T
+        self.at = at.astype(int)
+        self.size = grid.inputs + grid.outputs.size
+
+    def signals(self, u: Array, y: Array) -> Array:
+        return np.concatenate((u, y), axis=-1)[..., self.at] * self.scale
+
+    @abstractmethod
+    def slopes(self, signals: Array) -> Array:
+        """Return the derivative by each signal."""
+
+    def gradient(self, u: Array, y: Array, reference: Array) -> tuple[Array, Array]:
+        both = np.bincount(self.at, self.slopes(self.signals(u, y)) * self.scale, self.size)
+        return both[: len(u)], both[len(u) :]
+
+
+class SignalCost(CostOfSignals):
     """The cost of a user's `Objective`."""
 
-    def __init__(self, objective: Objective, inputs: pd.DataFrame, grid: Grid) -> None:
-        signals = NamedSignals(inputs, grid.outputs)
-        self._objective, self._size = objective, signals.size
+    def __init__(self, objective: Objective, grid: Grid) -> None:
+        self._objective = objective
+        signals = signals_of(grid)
         if not (names := listed(objective.signals)):
             raise InputError("the objective must name at least one signal")
         for name in names:
-            if name not in signals:
+            if str(name) not in signals:
                 raise InputError(
                     f"the objective names {name!r}, which is neither an input of the top layer "
                     "nor one of its outputs. Outputs are named like 'bus.7.vm_pu', "
                     "'line.3.from.active' and 'ext_grid.0.p_mw'"
                 )
-        self._at, self._scale = signals.find(names)
-        self._check(self._signals(grid.start[: len(inputs)], grid.y_start), names)
+        super().__init__(grid, names)
+        self._check(self.signals(grid.start[: grid.inputs], grid.y_start), names)
 
     def _check(self, z: Array, names: tuple[str, ...]) -> None:
         """Compare the gradient with the slopes of the value, to both sides of the start."""
@@ -350,7 +364,7 @@ class SignalCost(Cost):
                 for sign in (-1, 1)
             ]
         )
-        given = self._slopes(z)
+        given = self.slopes(z)
         miss = abs(given - given.clip(sides.min(axis=0), sides.max(axis=0)))
         if (wrong := miss > 0.01 * abs(sides).max() + 1e-9 * abs(value)).any():
             at = wrong.argmax()
@@ -359,44 +373,35 @@ class SignalCost(Cost):
                 f"its value has the slope {sides[:, at].mean():.4g}"
             )
 
-    def _signals(self, u: Array, y: Array) -> Array:
-        return np.concatenate((u, y), axis=-1)[..., self._at] * self._scale
-
     def value(self, u: Array, y: Array, reference: Array) -> Array:
         return np.apply_along_axis(
-            lambda z: float(self._objective.value(z)), -1, self._signals(u, y)
+            lambda z: float(self._objective.value(z)), -1, self.signals(u, y)
         )
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         slopes = np.asarray(self._objective.gradient(z), dtype=float)
         if slopes.shape != z.shape:
             raise InputError(f"the objective's gradient must be {len(z)} numbers, not {slopes}")
         return slopes
 
-    def gradient(self, u: Array, y: Array, reference: Array) -> tuple[Array, Array]:
-        both = np.bincount(self._at, self._slopes(self._signals(u, y)) * self._scale, self._size)
-        return both[: len(u)], both[len(u) :]
-
     def root(self, u: Array, y: Array) -> sparse.csr_array:
-        z = np.nan_to_num(self._signals(u, y))
+        z = np.nan_to_num(self.signals(u, y))
         if hasattr(self._objective, "curvature"):
             second = self._objective.curvature(z)
         else:
             nudges = 1e-5 * np.eye(len(z))
-            slopes = [(self._slopes(z + d) - self._slopes(z - d)) / 2e-5 for d in nudges]
+            slopes = [(self.slopes(z + d) - self.slopes(z - d)) / 2e-5 for d in nudges]
             second = floats("the objective's gradient", slopes)
             second = (second + second.T) / 2
         second = weights("the objective's curvature", second, len(z))
-        levels, directions = np.linalg.eigh(np.diag(second) if second.ndim == 1 else second)
-        curved = levels > 1e-9 * abs(levels).max()
-        rows = sparse.csr_array((directions[:, curved] * np.sqrt(levels[curved])).T)
-        return rows @ picking(self._at, self._scale, self._size)
+        rows = root_of(np.diag(second) if second.ndim == 1 else second)
+        return rows @ picking(self.at, self.scale, self.size)
 
 
-def cost_of(objective: Any, inputs: pd.DataFrame, grid: Grid) -> Cost:
+def cost_of(objective: Any, grid: Grid) -> Cost:
     if isinstance(objective, Addable):
-        return objective._cost(inputs, grid)
-    return SignalCost(objective, inputs, grid)
+        return objective._cost(grid)
+    return SignalCost(objective, grid)
 
 
 def named_powers(objective: Any, net: Net) -> list[tuple[str, int, str]]:
@@ -414,6 +419,13 @@ def through(root: sparse.csr_array, sensitivity: Sensitivity) -> Array:
     by_y = root[:, inputs:]
     used = np.unique(by_y.indices)
     return root[:, :inputs].toarray() + by_y[:, used] @ sensitivity[used]
+
+
+def root_of(second: Array) -> sparse.csr_array:
+    """Return R such that RᵀR is this second derivative, along the directions that curve up."""
+    levels, directions = np.linalg.eigh(second)
+    curved = levels > 1e-9 * abs(levels).max()
+    return sparse.csr_array((directions[:, curved] * np.sqrt(levels[curved])).T)
 
 
 def picking(at: Array, factors: Array | float, size: int) -> sparse.csr_array:

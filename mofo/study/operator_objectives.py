@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from mofo.core.checks import Array
@@ -13,7 +12,7 @@ from mofo.grid.grid import Grid
 from mofo.grid.net import Net, column, refuse
 from mofo.grid.sources import feeding, is_slack
 from mofo.grid.units import TABLES
-from mofo.study.objectives import Addable, Cost, NamedSignals, picking
+from mofo.study.objectives import Addable, Cost, CostOfSignals, picking, signals_of
 
 PRICED = (*TABLES, "ext_grid")
 PRICES = {
@@ -33,7 +32,7 @@ class Losses(Addable):
     FollowSchedule(p_weight=1.0, q_weight=1.0) + 0.1 * Losses()
     """
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
+    def _cost(self, grid: Grid) -> Cost:
         return LossCost(grid)
 
 
@@ -83,50 +82,37 @@ class TrackVoltage(Addable):
                 raise InputError("buses must name at least one bus, or be None for all")
             object.__setattr__(self, "buses", tuple(buses))
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
+    def _cost(self, grid: Grid) -> Cost:
         buses = grid.outputs.buses if self.buses is None else self.buses
         if unknown := set(buses) - set(grid.outputs.buses):
             raise InputError(f"TrackVoltage: the net has no bus {unknown.pop()}")
         names, ones = [f"bus.{bus}.vm_pu" for bus in buses], np.ones(len(buses))
-        signals = NamedSignals(inputs, grid.outputs)
-        return PolynomialCost(signals, names, c0=0.0, c1=0 * ones, c2=ones, centre=self.vm_pu)
+        return PolynomialCost(grid, names, c0=0.0, c1=0 * ones, c2=ones, centre=self.vm_pu)
 
 
-class PolynomialCost(Cost):
+class PolynomialCost(CostOfSignals):
     """A constant, plus c₁ d + c₂ d² for some signals, with d a signal less its `centre`."""
 
     def __init__(
-        self,
-        signals: NamedSignals,
-        names: list[str],
-        c0: float,
-        c1: Array,
-        c2: Array,
-        centre: float = 0,
+        self, grid: Grid, names: list[str], c0: float, c1: Array, c2: Array, centre: float = 0
     ) -> None:
-        (self.at, self._scale), self._signals = signals.find(names), signals
+        super().__init__(grid, names)
         self._c0, self._c1, self._c2, self._centre = c0, c1, c2, centre
 
-    def of(self, entries: Array) -> Array:
-        """Return each signal's term, from the entries `at` of z. They may be symbols."""
-        d = entries * self._scale - self._centre
+    def of(self, signals: Array) -> Array:
+        """Return each signal's term. The signals may be symbols."""
+        d = signals - self._centre
         return d * (d * self._c2 + self._c1)
 
     def value(self, u: Array, y: Array, reference: Array) -> Array:
-        return self._c0 + np.nansum(self.of(np.concatenate((u, y), axis=-1)[..., self.at]), axis=-1)
+        return self._c0 + np.nansum(self.of(self.signals(u, y)), axis=-1)
 
-    def _slopes(self, u: Array, y: Array) -> Array:
-        d = np.concatenate((u, y))[self.at] * self._scale - self._centre
-        return np.nan_to_num(self._c1 + 2 * self._c2 * d)
-
-    def gradient(self, u: Array, y: Array, reference: Array) -> tuple[Array, Array]:
-        both = np.bincount(self.at, self._slopes(u, y) * self._scale, self._signals.size)
-        return both[: len(u)], both[len(u) :]
+    def slopes(self, signals: Array) -> Array:
+        return np.nan_to_num(self._c1 + 2 * self._c2 * (signals - self._centre))
 
     def root(self, u: Array, y: Array) -> sparse.csr_array:
-        curved = self._c2 > 0
-        factors = np.sqrt(2 * self._c2[curved]) * self._scale[curved]
-        return picking(self.at[curved], factors, self._signals.size)
+        factors = np.sqrt(2 * self._c2.clip(0)) * self.scale
+        return picking(self.at, factors, self.size)[factors > 0]
 
 
 @dataclass(frozen=True)
@@ -147,15 +133,16 @@ class Prices(Addable):
     5296.69
     """
 
-    def _cost(self, inputs: pd.DataFrame, grid: Grid) -> Cost:
-        return PriceCost(grid, NamedSignals(inputs, grid.outputs))
+    def _cost(self, grid: Grid) -> Cost:
+        return PriceCost(grid)
 
     def _named_powers(self, net: Net) -> list[str]:
         return [f"{table}.{i}.{quantity}" for table, i, quantity, c in prices(net) if c[1:].any()]
 
 
 class PriceCost(PolynomialCost):
-    def __init__(self, grid: Grid, signals: NamedSignals) -> None:
+    def __init__(self, grid: Grid) -> None:
+        signals = signals_of(grid)
         net, ports, names, slopes, constant = grid.net, grid.ports.index, [], [], 0.0
         live = {table: feeding(net, table) for table in PRICED}
         slack = {table: is_slack(net, table) for table in PRICED}
@@ -175,9 +162,9 @@ class PriceCost(PolynomialCost):
                 power = net[f"res_{table}"].at[index, quantity]
                 constant += c1 * power + c2 * power**2
         c1, c2, of_slack = np.reshape(slopes, (-1, 3)).T
-        super().__init__(signals, names, constant, c1, c2)
-        self._of_slack, self._losses = (of_slack > 0) & (self.at >= signals.inputs), LossCost(grid)
-        self._draw = grid.demand[: signals.inputs]
+        super().__init__(grid, names, constant, c1, c2)
+        self._of_slack, self._losses = (of_slack > 0) & (self.at >= grid.inputs), LossCost(grid)
+        self._draw = grid.demand[: grid.inputs]
         self._is_balance = self._of_slack.sum() == 1 and self._balance_holds(grid)
 
     def of_ports(self, x: Array, off: Array) -> Array:
@@ -201,13 +188,16 @@ class PriceCost(PolynomialCost):
         by_u, by_y = super().gradient(u, y, reference)
         if not self._is_balance:
             return by_u, by_y
-        price, row = self._slopes(u, y)[self._of_slack][0], self.at[self._of_slack] - len(u)
+        price, row = (
+            self.slopes(self.signals(u, y))[self._of_slack][0],
+            self.at[self._of_slack] - len(u),
+        )
         by_y[row] = 0.0
         return by_u + price * self._draw, by_y + price * self._losses.gradient(u, y, reference)[1]
 
     def root(self, u: Array, y: Array) -> sparse.csr_array:
         """A slack pays for the losses, so their curvature counts too, at its price."""
-        price = abs(self._slopes(u, y)[self._of_slack]).max(initial=0.0)
+        price = abs(self.slopes(self.signals(u, y))[self._of_slack]).max(initial=0.0)
         return sparse.vstack((super().root(u, y), np.sqrt(price) * self._losses.root(u, y)), "csr")
 
 

@@ -1,9 +1,9 @@
 """`sweep`: many runs, one table."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, nullcontext
 from functools import partial
 from types import NoneType
 from typing import Any
@@ -89,51 +89,22 @@ def sweep(
         make = partial(rows, runner, executor=executor, workers=workers if is_large else 1)
         done = resume(folder, plan, measure, make) if folder else {}
         left = [job for job in plan.jobs if job.row not in done]
+        quiet = not (progress and _is_watched())
         with (
-            _progress_bar(len(plan.jobs), len(done), progress) as count,
+            tqdm(
+                total=len(plan.jobs), initial=len(done), unit="run", leave=False, disable=quiet
+            ) as bar,
             closing(rows(runner, left, executor, workers)) as finished,
         ):
             for job, row in finished:
                 done[job.row] = row
                 if folder and STUDY in row:
                     folder.add(job.key, plan.labels_of(job), row)
-                count()
+                bar.update()
     return results_table(plan.labels, [done[row] for row in plan.labels.index])
 
 
-class _Display:
-    """A file whose last line is shown in one notebook output."""
-
-    encoding = "utf-8"
-
-    def __init__(self) -> None:
-        from IPython.display import display
-
-        self.output = display({"text/plain": ""}, raw=True, display_id=True)
-
-    def write(self, text: str) -> None:
-        if text.strip():
-            self.output.update({"text/plain": text.strip()}, raw=True)
-
-    def flush(self) -> None:
-        pass
-
-
-def _in_live_notebook() -> bool:
+def _is_watched() -> bool:
     """A front end with a person at it accepts input. papermill, nbconvert and nbval do not."""
-    return bool(getattr(getattr(shell(), "kernel", None), "_allow_stdin", False))
-
-
-@contextmanager
-def _progress_bar(total: int, done: int, wanted: bool) -> Iterator[Callable[[], Any]]:
-    """Yield the function that counts one more run. Nothing stays in a log or a stored notebook."""
-    display = _Display() if wanted and _in_live_notebook() else None
-    shown = wanted and (display is not None or (sys.stderr is not None and sys.stderr.isatty()))
-    try:
-        with tqdm(
-            total=total, initial=done, unit="run", leave=False, file=display, disable=not shown
-        ) as bar:
-            yield bar.update
-    finally:
-        if display is not None:
-            display.output.update({}, raw=True)
+    in_live_notebook = getattr(getattr(shell(), "kernel", None), "_allow_stdin", False)
+    return in_live_notebook or (sys.stderr is not None and sys.stderr.isatty())
