@@ -15,11 +15,10 @@ from mofo.core.checks import Array
 from mofo.diagnostics import notes_on_study
 from mofo.errors import InputError, of_type, one_of, whole_number
 from mofo.grid.net import Net, column, copy_of, element_tables
-from mofo.grid.units import QUANTITIES, TABLES, Writer
+from mofo.grid.units import POWERS, QUANTITIES, TABLES, Writer
 from mofo.laws.safeguards import Waiting
 from mofo.study import Study
 
-POWERS = [(table, q) for table in TABLES for q in QUANTITIES[: 1 if table == "gen" else 2]]
 # Columns that never change a study, and those that change only its operating point.
 FREE = ["name", "geo", "soc_percent"]
 SETTINGS = ["tap_pos", "tap2_pos", "step", "vm_pu", "va_degree", "ps_mw", "qs_mvar"]

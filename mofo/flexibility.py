@@ -12,7 +12,7 @@ from mofo.errors import InputError, number, of_type, positive, yes_or_no
 from mofo.grid.measurements import metered
 from mofo.grid.net import VOLTAGE_SOURCES, about, column, flag, in_service, note
 from mofo.grid.regulators import STEPPED, is_flexible, step_range, why_ignored
-from mofo.grid.units import OFFERS, TABLES
+from mofo.grid.units import OFFERS, SET_BY, TABLES
 from mofo.study.profiles import Profiles
 
 LIMITS = ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
@@ -136,10 +136,13 @@ def states_flexibility(net: pandapowerNet) -> bool:
     return any(rows.any() for rows in flexible)
 
 
+def _limits(net: pandapowerNet, table: str) -> pd.DataFrame:
+    return net[table].reindex(columns=LIMITS[: 2 * len(SET_BY[table])]).astype(float)
+
+
 def _has_range(net: pandapowerNet, table: str) -> pd.Series:
     """Tell for each unit whether it is `controllable` and states a limit."""
-    limits = net[table].reindex(columns=LIMITS[: 2 if table == "gen" else 4])
-    return limits.notna().any(axis=1) & flag(net, table, "controllable")
+    return _limits(net, table).notna().any(axis=1) & flag(net, table, "controllable")
 
 
 def _offer_steps(net: pandapowerNet) -> None:
@@ -224,12 +227,12 @@ def _offer(
 
     If flexibility was `asked` for, a note names the units that are left with no range.
     """
-    units, has_q = net[table], table != "gen"
-    stated = units.reindex(columns=LIMITS[: 4 if has_q else 2]).astype(float)
+    units = net[table]
+    stated = _limits(net, table)
     controllable = flag(net, table, "controllable")
     new = ~_has_range(net, table) & units.index.isin(p_mw[0].index)
     moves = pd.Series(False, units.index)
-    for quantity, offer in [("p_mw", p_mw), ("q_mvar", q_mvar)][: 2 if has_q else 1]:
+    for quantity, offer in zip(SET_BY[table], (p_mw, q_mvar), strict=False):
         low, high = stated[f"min_{quantity}"], stated[f"max_{quantity}"]
         if offer is None:  # the stated limits stay; the present power stands in for a missing one
             now = _actual(units, quantity).where(low.notna() | high.notna())

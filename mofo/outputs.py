@@ -3,16 +3,13 @@
 import ast
 import gc
 import inspect
-import itertools
 import json
 import math
 import os
-import platform
 import re
 import uuid
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +19,7 @@ from matplotlib import rc_context
 
 from mofo import simulation
 from mofo.errors import FilePath, InputError, did_you_mean, number, whole_number
-from mofo.files.stored import replacing
+from mofo.files.stored import new_folder, replacing, versions
 from mofo.notebook import shell
 from mofo.simulation.run import Run
 
@@ -30,7 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-PACKAGES = ("mofo", "pandapower", "numpy", "scipy", "pandas", "cvxpy", "osqp", "daqp", "piqp")
 CHECKS = {name: simulation.CHECKS[name] for name in ("alpha", "beta", "solver", "plant")} | {
     "steps": lambda name, value: whole_number(name, value, 1, simulation.MAX_STEPS),
     "p_set_mw": number,
@@ -136,7 +132,7 @@ class Outputs:
         summary = {
             "format_version": FORMAT_VERSION,
             "parameters": self._parameters,
-            "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
+            "versions": versions("pandas", "cvxpy", "osqp", "daqp", "piqp"),
             "settling_step": settling_step,
             "results": results,
             "files": sorted(self._folder.files),
@@ -295,9 +291,7 @@ class RunFolder:
         source = self.path / file
         if not source.is_file() or Path(file).is_absolute() or ".." in Path(file).parts:
             return False
-        if self._earlier is None:
-            names = (self.path / f"earlier-{number}" for number in itertools.count(1))
-            self._earlier = next(name for name in names if not name.exists())
+        self._earlier = self._earlier or new_folder(self.path, "earlier")
         (self._earlier / file).parent.mkdir(parents=True, exist_ok=True)
         source.rename(self._earlier / file)
         return True

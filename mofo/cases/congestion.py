@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from mofo.cases.grids import FEEDER, allow, cigre_mv, run_generators
+from mofo.cases.grids import FEEDER, allow, cigre_mv, diagonal_metric, run_generators
 from mofo.errors import number, one_of, positive
-from mofo.grid.units import powers
 from mofo.study import Study
 from mofo.study.events import Trip
 from mofo.study.objectives import FollowSchedule
@@ -70,9 +69,7 @@ def congestion_management(
         net.load.loc[feeder, quantity] = start * stock
         allow(net.load, feeder, quantity, (start - share) * stock, (start + share) * stock)
     if metric is None:
-        inputs = powers(net, net.bus.index, inverters=False).query("flexible")
-        on_p = int((inputs.quantity == "p_mw").sum())
-        metric = [positive("p_metric", p_metric)] * on_p + [1.0] * (len(inputs) - on_p)
+        metric = diagonal_metric(net, positive("p_metric", p_metric), 1.0)
     units = [f"{table}.{index}" for table in ("sgen", "load") for index in net[table].index]
     table, index = one_of("trip_unit", trip_unit, units).split(".")
     events = [] if trip_step is None else [Trip(trip_step, table, int(index))]

@@ -3,10 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mofo.cases.grids import FEEDER, LV_GRIDS, WIND, allow, cigre_mv, lv_grid, run_generators
+from mofo.cases.grids import (
+    FEEDER,
+    LV_GRIDS,
+    WIND,
+    allow,
+    cigre_mv,
+    diagonal_metric,
+    lv_grid,
+    run_generators,
+)
 from mofo.errors import InputError, number, one_of, positive, yes_or_no
-from mofo.grid.net import Net
-from mofo.grid.units import QUANTITIES, powers
 from mofo.study import Study
 from mofo.study.objectives import TrackInterface
 from mofo.study.stated import Layer
@@ -130,7 +137,12 @@ def flexibility_dispatch(
     allow(mv.load, large, "p_mw", feeder_p_min * p_mw, feeder_p_max * p_mw)
 
     if isinstance(mv_metric, Mapping):
-        mv_metric = _diagonal(mv, mv_metric)
+        weights = dict.fromkeys(("p", "q", "request"), 1.0)
+        for kind, weight in mv_metric.items():
+            one_of("a key of mv_metric", kind, weights)
+            weights[kind] = positive(f"mv_metric: {kind}", weight)
+        p, q, request = weights.values()
+        mv_metric = diagonal_metric(mv, p, q, [request] * len(LV_BUSES))
 
     sources = lv_grids if isinstance(lv_grids, list | tuple) else [lv_grids] * 2
     if len(sources) != len(LV_BUSES):
@@ -142,16 +154,3 @@ def flexibility_dispatch(
         allow(lv.load, lv.load.index, "p_mw", lv_p_min * lv.load.p_mw, lv_p_max * lv.load.p_mw)
         layers.append(Layer(f"LV {bus}", lv, bus, metric=lv_metric))
     return Study(mv, target, layers, name="MV", metric=mv_metric, band=band, inverter_sides=0)
-
-
-def _diagonal(mv: Net, given: Mapping[str, float]) -> list[float]:
-    """Return G in the order of the inputs: the units' P, the requests' P, and the same for Q."""
-    weights = dict.fromkeys(("p", "q", "request"), 1.0)
-    for kind, weight in given.items():
-        weights[one_of("a key of mv_metric", kind, weights)] = positive(
-            f"mv_metric: {kind}", weight
-        )
-    units = powers(mv, mv.bus.index, inverters=False)
-    p, q = ((units.quantity[units.flexible] == quantity).sum() for quantity in QUANTITIES)
-    requests = [weights["request"]] * len(LV_BUSES)
-    return [weights["p"]] * p + requests + [weights["q"]] * q + requests

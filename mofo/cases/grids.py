@@ -2,6 +2,8 @@
 
 import copy
 import json
+from collections import Counter
+from collections.abc import Sequence
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -12,6 +14,7 @@ import pandas as pd
 
 from mofo.errors import InputError
 from mofo.grid.net import Net, copy_of
+from mofo.grid.units import powers
 
 WIND = 8  # the sgen at bus 7
 FEEDER = range(3, 12)  # the buses of the first feeder that have loads
@@ -100,3 +103,9 @@ def run_generators(net: Net, rows: Any, output: float, q_range: float) -> None:
     net.sgen["p_mw"] = output * rating
     allow(net.sgen, rows, "p_mw", 0.0, rating)
     allow(net.sgen, rows, "q_mvar", -q_range * rating, q_range * rating)
+
+
+def diagonal_metric(net: Net, p: float, q: float, requests: Sequence[float] = ()) -> list[float]:
+    """Return G in the order of the inputs: the units' P, the requests' P, and the same for Q."""
+    counts = Counter(powers(net, net.bus.index, inverters=False).query("flexible").quantity)
+    return [*[p] * counts["p_mw"], *requests, *[q] * counts["q_mvar"], *requests]

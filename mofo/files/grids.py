@@ -10,7 +10,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,7 @@ from mofo.files.net_json import read_net
 from mofo.files.opening import read_text
 from mofo.files.workbook import read_workbook
 from mofo.grid.net import MAX_BUSES, about, check_tables, flag, note
-from mofo.grid.units import QUANTITIES
+from mofo.grid.units import POWERS
 
 SIMBENCH_CODE = re.compile(r"\d-[A-Za-z_]+-.*-(no_)?sw")
 FORMATS = "pandapower .json or .xlsx, or MATPOWER .m or .mat"
@@ -156,7 +155,7 @@ def _from_json(path: Path) -> pp.pandapowerNet:
 
 def _lost_limits(net: pp.pandapowerNet) -> Iterator[str]:
     offers = net.get("mofo_offers", pd.DataFrame(columns=["table", "element"]))  # these are finite
-    for table, quantity in *product(("load", "sgen", "storage"), QUANTITIES), ("gen", "p_mw"):
+    for table, quantity in POWERS:
         units = net[table]
         empty = units.filter([f"min_{quantity}", f"max_{quantity}"]).isna().sum(axis="columns") == 2
         empty &= ~units.index.isin(offers.element[offers.table == table])

@@ -3,12 +3,15 @@
 import glob
 import json
 import os
+import platform
 import shutil
 import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -18,6 +21,20 @@ from mofo.core.checks import Array
 from mofo.errors import FilePath, InputError, as_path
 
 MAX_UNPACKED_BYTES = 4_000_000_000
+
+
+@cache
+def versions(*more: str) -> dict[str, str]:
+    """Return the versions of Python and of the libraries that a result depends on."""
+    packages = "mofo", "pandapower", "numpy", "scipy", *more
+    return {name: version(name) for name in packages} | {"python": platform.python_version()}
+
+
+def new_folder(parent: Path, name: str) -> Path:
+    """Make the subfolder ``name-1``, or the one with the next free number."""
+    folder = next(new for n in count(1) if not (new := parent / f"{name}-{n}").exists())
+    folder.mkdir()
+    return folder
 
 
 @contextmanager

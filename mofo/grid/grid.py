@@ -19,7 +19,7 @@ from mofo.grid.plants import FastPlant, PandapowerPlant
 from mofo.grid.regulators import ParallelTaps, can_act
 from mofo.grid.solved_net import SolvedNet
 from mofo.grid.sources import feeding
-from mofo.grid.units import TABLES
+from mofo.grid.units import QUANTITIES
 
 PLANTS = ("fast", "pandapower")
 AGREEMENT = 1e-7  # in pu; ten times more is allowed in loading, and in power per unit
@@ -108,10 +108,9 @@ class Grid(SolvedNet):
     def connected(self) -> Array:
         """Tell for each port whether its unit is in service on a live bus."""
         connected = np.ones(len(self.ports), bool)
-        for table in TABLES:
-            here = (self.ports.table == table).to_numpy() & self.is_power
-            rows = self.net[table].index.get_indexer(self.ports.element[here])
-            connected[here] = feeding(self.net, table)[rows]
+        for table, quantity, rows, at in self.write.places:
+            if quantity in QUANTITIES:
+                connected[at] = feeding(self.net, table)[rows]
         return connected
 
     def in_use(self, stepped: Array) -> Array:

@@ -208,10 +208,14 @@ class Measurements:
         }
         return pd.DataFrame(columns, index=labels + self.source_labels)
 
-    def loading(self, y: Array) -> Array:
-        """Return each branch's loading, the larger of its ends', from one y or a stack of them."""
+    def values(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the voltages, the loadings and the sources' powers, in the units of `limits`.
+
+        `y` may be a stack. A branch's loading is the larger of its ends'.
+        """
         sizes = abs(y[..., self.flows].view(complex)) * self.is_rated
-        return np.maximum.reduceat(sizes, self._first_end, axis=-1)
+        loadings = 100 * np.maximum.reduceat(sizes, self._first_end, axis=-1)
+        return y[..., self.voltages], loadings, self.base_mva * y[..., self.source_powers]
 
     def read(self, net: Net) -> Array:
         """Return y from the result tables of a solved net. A dead bus reads NaN, its branches 0."""

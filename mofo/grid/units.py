@@ -12,6 +12,8 @@ QUANTITIES = ("p_mw", "q_mvar")
 # What one more MW of a unit adds to the power drawn from the grid, in pandapower's signs.
 DRAW = {"sgen": -1.0, "gen": -1.0, "load": 1.0, "storage": 1.0, "request": 1.0}
 TABLES = ("sgen", "gen", "load", "storage")
+SET_BY = dict.fromkeys(TABLES, QUANTITIES) | {"gen": QUANTITIES[:1]}  # a gen holds its voltage
+POWERS = [(table, quantity) for table in TABLES for quantity in SET_BY[table]]
 INVERTERS = ("sgen", "storage")
 OFFERS = "mofo_offers"  # the table of a net that lists the limits which `make_flexible` wrote
 MARGIN = 1e-6  # a fixed power that passes a limit by less than this share keeps it
@@ -30,8 +32,9 @@ def powers(net: Net, live_buses: Collection[int], inverters: bool) -> pd.DataFra
         live = rows.in_service.to_numpy(dtype=bool) & rows.bus.isin(live_buses).to_numpy()
         controllable = live & flag(net, table, "controllable")
         controllable &= ~flag(net, table, "slack")
-        quantities = QUANTITIES[:1] if table == "gen" else QUANTITIES
-        limits = {quantity: _limits(net, table, quantity, controllable) for quantity in quantities}
+        limits = {
+            quantity: _limits(net, table, quantity, controllable) for quantity in SET_BY[table]
+        }
         if table != "gen":  # pandapower marks a gen controllable by default
             bare = controllable & ~np.any([limit["given"] for limit in limits.values()], axis=0)
             refuse(

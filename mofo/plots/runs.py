@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mofo.diagnostics.runs import reason_of, status_of
 from mofo.plots.style import COLOURS, figure
-from mofo.record import Record
+from mofo.record import Record, errors
 
 MOST_LINES = 60  # beyond this, a table is drawn as its range and its middle half
 BROKEN = ("limits broken for", "limits broken in")  # over profiles; the title must not hide that
@@ -50,13 +50,13 @@ def overview(run: Record) -> Figure:
 def progress(run: Record, ax: Axes) -> None:
     """Draw the distance to the target or, with none, ‖σ‖, above the settling band."""
     tracks, band = "distance_mva" in run.history, run.settings["band"]
-    error = run.history["distance_mva" if tracks else "sigma"].clip(lower=FLOOR * band)
+    error = errors(run.history).clip(FLOOR * band)
     x = _abscissa(run, ax)
     ax.set_yscale("log")
     ax.plot(x, error, color=COLOURS["blue"], linewidth=1.2, marker="." if len(x) <= 60 else "")
     ax.axhline(band, color=COLOURS["green"], linestyle="--", linewidth=1, label="settling band")
     if (step := run.settling_step) is not None:
-        ax.plot(x[step], error.iloc[step], "o", color=COLOURS["green"], label="settled")
+        ax.plot(x[step], error[step], "o", color=COLOURS["green"], label="settled")
     ax.set_ylabel("distance to target (MVA)" if tracks else r"$\|\sigma\|$ (MW, Mvar)")
     _legend(ax)
 

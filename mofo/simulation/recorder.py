@@ -164,8 +164,6 @@ class Recorder:
             history["time"] = study.profiles.table.index[interval]
         last = {"min": now.low, "max": now.high, "schedule": now.schedule, "final": delivered}
         last = {name: x[: len(layout.inputs)] for name, x in last.items()}
-        sources = outputs.base_mva * y[outputs.source_powers]
-        final = np.concatenate((y[outputs.voltages], 100 * outputs.loading(y), sources))
         notes = [*notes_on_study(study), *grid.notes]
         if self._cut_off:
             notes.append(
@@ -182,7 +180,7 @@ class Recorder:
             _failure=self._failure or None,
             _sources=tables["sources"],
             _interfaces=tables["interfaces"],
-            _limits=outputs.limits.assign(final=final),
+            _limits=outputs.limits.assign(final=np.concatenate(outputs.values(y))),
             _own_labels=layout.own_labels,
             _net=self._with_charge(grid.net),
             _ports=grid.ports[["table", "element", "quantity"]].assign(final=delivered),
@@ -202,7 +200,7 @@ def evaluate(layout: Layout, snapshots: Sequence[Snapshot]) -> dict[str, Array]:
     stacked = Snapshot(*map(np.array, zip(*snapshots, strict=True)))  # type: ignore[arg-type]
     y, top, outputs, ports = stacked.y, layout.top, layout.grid.outputs, layout.inputs
     inputs, delivered = slice(len(ports)), layout.delivered(stacked.delivered, y)
-    vm_pu, loading = y[:, outputs.voltages], 100 * outputs.loading(y)
+    vm_pu, loading, sources = outputs.values(y)
 
     flows = [np.zeros((len(y), 0))]
     for node in layout.nodes:
@@ -212,7 +210,6 @@ def evaluate(layout: Layout, snapshots: Sequence[Snapshot]) -> dict[str, Array]:
     reference = layout.reference(
         stacked.schedule, None if layout.target is None else stacked.target
     )
-    sources = outputs.base_mva * y[:, outputs.source_powers]
     beyond = np.fmax(sources - outputs.source_max, outputs.source_min - sources) / outputs.base_mva
     outside = np.fmax(vm_pu - outputs.vm_max, outputs.vm_min - vm_pu)
     # What falls short of a feed-in is curtailed, and what falls short of a demand is shed.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from mofo.errors import number, one_of, whole_number, yes_or_no
 from mofo.grid.measurements import SIDES
-from mofo.grid.units import QUANTITIES, TABLES
+from mofo.grid.units import TABLES
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,6 @@ class Trip(Event):
         super().__post_init__()
         one_of("table", self.table, TABLES)
         whole_number("index", self.index)
-
-    def labels(self, prefix: str) -> list[str]:
-        """Name the powers that this trip takes away."""
-        unit = f"{prefix}{self.table}.{self.index}"
-        return [f"{unit}.{quantity}" for quantity in QUANTITIES[: 1 if self.table == "gen" else 2]]
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,8 @@ class Layout:
 
     def tripped_by(self, trip: Trip) -> list[str]:
         """Name the powers that a trip takes away."""
-        return trip.labels(self.node(trip.layer).prefix)
+        unit = f"{self.node(trip.layer).prefix}{trip.table}.{trip.index}"
+        return [f"{unit}.{quantity}" for quantity in units.SET_BY[trip.table]]
 
     def by_layer(self, name: str, given: Mapping[str, Any]) -> Mapping[str, Any]:
         """Return an argument that is given for each layer, if the study has those layers."""

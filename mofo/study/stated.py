@@ -52,8 +52,7 @@ class Layer:
         whole_number("every", self.every, 1)
         if not isinstance(self.name, str) or not self.name or "/" in self.name:
             raise InputError(f"a layer's name must be text with no '/', not {self.name!r}")
-        object.__setattr__(self, "net", copy_of(self.net))
-        object.__setattr__(self, "layers", all_of("layers", self.layers, Layer))
+        vars(self).update(net=copy_of(self.net), layers=all_of("layers", self.layers, Layer))
 
     def __repr__(self) -> str:
         return f"<Layer {self.name!r} at bus {self.bus}: {len(self.net.bus)} buses>"
@@ -89,10 +88,8 @@ class Stated:
 
     def __post_init__(self) -> None:
         top = Layer(self.name, self.net, 0, self.layers, metric=self.metric, every=self.every)
-        object.__setattr__(self, "top", top)
-        object.__setattr__(self, "net", top.net)
-        object.__setattr__(self, "layers", top.layers)
-        object.__setattr__(self, "events", all_of("events", self.events, Event))
+        events = all_of("events", self.events, Event)
+        vars(self).update(top=top, net=top.net, layers=top.layers, events=events)  # it is frozen
         if self.profiles is not None:
             from mofo.study.profiles import Profiles  # with the file readers, so only if needed
 

@@ -310,7 +310,7 @@ def test_a_nets_controllers_are_part_of_its_study(tmp_path):
 def test_rows_of_another_library_are_computed_again(study, tmp_path, runs, monkeypatch):
     call = {"alpha": [0.1], "steps": 1, "plant": counted, "output_dir": tmp_path}
     mofo.sweep(study, **call)
-    monkeypatch.setitem(folder._versions(), "pandapower", "99.0")
+    monkeypatch.setitem(folder.versions(), "pandapower", "99.0")
     with pytest.warns(UserWarning, match="the code has changed"):
         mofo.sweep(study, **call)
     assert len(runs) == 2

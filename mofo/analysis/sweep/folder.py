@@ -6,14 +6,11 @@ A row is used again only if the digests of all that it depends on are the same.
 
 import json
 import math
-import platform
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from importlib.metadata import version
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +22,12 @@ from mofo.analysis.sweep.work import RESULTS, STUDY, Measure, Row, results_table
 from mofo.control.settings import described
 from mofo.errors import FilePath, InputError, as_path, some
 from mofo.files.fingerprint import fingerprint, outline
-from mofo.files.stored import replacing
+from mofo.files.stored import new_folder, replacing, versions
 from mofo.study import Study
 
 FORMAT, FORMAT_VERSION = "mofo sweep", 2
 HEADER, ROWS = "sweep.json", "sweep_rows.jsonl"
 FIELDS = {"run", "values", "row", "versions"}  # of a line, beside its checksum
-PACKAGES = ("mofo", "pandapower", "numpy", "scipy")
 VERSION_IN_1 = "the version of mofo"  # version 1 kept it among the settings
 
 # The place of each argument's value, with the arguments in alphabetical order.
@@ -84,7 +80,7 @@ class Folder:
         return found
 
     def add(self, key: Key, values: dict[str, Any], row: Row) -> None:
-        entry = {"run": key, "values": values, "row": row, "versions": _versions()}
+        entry = {"run": key, "values": values, "row": row, "versions": versions()}
         line = json.dumps({**entry, "checksum": _checksum(entry)}, default=str)
         with (self.path / ROWS).open("a") as file:
             # The line break comes first, to cut off what a kill may have left.
@@ -92,8 +88,7 @@ class Folder:
 
     def set_aside(self) -> Path:
         """Move both files into a new subfolder, and return that."""
-        aside = next(new for n in count(1) if not (new := self.path / f"outdated-{n}").exists())
-        aside.mkdir()
+        aside = new_folder(self.path, "outdated")
         for name in (ROWS, HEADER):
             with suppress(FileNotFoundError):  # no run had finished
                 (self.path / name).rename(aside / name)
@@ -115,11 +110,6 @@ def _sound(line: bytes) -> dict[str, Any] | None:
 
 def _checksum(entry: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps([entry["run"], entry["row"], entry["versions"]]).encode())
-
-
-@cache
-def _versions() -> dict[str, str]:
-    return {name: version(name) for name in PACKAGES} | {"python": platform.python_version()}
 
 
 def read_sweep(folder: FilePath) -> pd.DataFrame:
@@ -151,8 +141,8 @@ def read_sweep(folder: FilePath) -> pd.DataFrame:
     return results_table(labels, rows).reset_index(drop=True)
 
 
-def _listed(versions: dict[str, str]) -> str:
-    return ", ".join(f"{name} {number}" for name, number in versions.items())
+def _listed(used: dict[str, str]) -> str:
+    return ", ".join(f"{name} {number}" for name, number in used.items())
 
 
 @contextmanager
@@ -181,7 +171,7 @@ def resume(folder: Folder, plan: Plan, measure: Measure | None, run: RunJobs) ->
     studies = [each if isinstance(each, Study) else None for each in values.pop("study")]
     given = values | {"study": studies, "measure": measure}
     digests = {name: outline(each) for name, each in given.items()}
-    code = fingerprint([values, measure, _versions(), _source()])
+    code = fingerprint([values, measure, versions(), _source()])
     done: dict[int, Row] = {}
     if not folder.is_new():
         stored = folder.header()
