@@ -214,7 +214,8 @@ class Changes:
 
     def __init__(self, net: Net, settings_count: bool) -> None:
         self._ignored = FREE + SETTINGS * (not settings_count)
-        self._tables, self._options = self._grid(net), repr(net.user_pf_options)
+        self._tables = self._grid(net)
+        self._options = repr(net.user_pf_options)
         now = _units(net)
         # `given` is the column as others last set it. `base` is the power that the limits are for.
         self.known = now.assign(given=now.value, base=now.value * now.scaling, followed=False)
@@ -252,15 +253,19 @@ class Changes:
 
         Return whether the study must be made again, and what was set that cannot have a profile.
         """
-        now, tables, options = _units(net), self._grid(net), repr(net.user_pf_options)
-        old, labels = self.known.reindex(now.index), now.index
+        now = _units(net)
+        tables = self._grid(net)
+        options = repr(net.user_pf_options)
+        old = self.known.reindex(now.index)
+        labels = now.index
 
         def was_set(name: str, spelling: str) -> Array:
             same = np.isclose(now[name], old[name], rtol=1e-12, atol=0, equal_nan=True)
             return ~same | labels.str.replace(r"[pq]_\w+$", spelling, regex=True).isin(driven)
 
         written, rescaled = was_set("value", r"\g<0>"), was_set("scaling", "scaling")
-        changed, flexible = written | rescaled, labels.isin(inputs)
+        changed = written | rescaled
+        flexible = labels.isin(inputs)
         limited = was_set("min", r"min_\g<0>") | was_set("max", r"max_\g<0>")
         profiled = labels.str.endswith("p_mw") | labels.str.startswith("load")
         contested = flexible & ~profiled & (labels.isin(driven) if between_calls else written)
@@ -284,7 +289,8 @@ class Changes:
         self.known = now.assign(given=given, base=base, followed=followed)
         self._tables, self._options, self._must_restate = tables, options, False
         regulators = _regulators(net, self._regulators.index)
-        moved, self._regulators = regulators[regulators != self._regulators], regulators
+        moved = regulators[regulators != self._regulators]
+        self._regulators = regulators
         self.others_wrote = new_grid or bool(changed.any())
         return new_grid, pd.concat([profile[written & ~profiled], moved])
 
@@ -293,7 +299,8 @@ class Changes:
 
     def profile(self, inputs: pd.Index) -> pd.Series:
         """Return the powers that have a profile. Fixed ones do, so that the model follows them."""
-        known, flexible = self.known, self.known.index.isin(inputs)
+        known = self.known
+        flexible = self.known.index.isin(inputs)
         return (known.given.where(flexible, known.value) * known.scaling)[
             known.followed | ~flexible
         ]
@@ -312,7 +319,8 @@ class Changes:
         changed = self._write_powers(net, set_points[is_power])
         changed |= self._write_regulators(net, set_points[~is_power])
         self.has_written = True
-        columns, labels = self.known.to_dict("list"), self.known.index.tolist()
+        columns = self.known.to_dict("list")
+        labels = self.known.index.tolist()
         net[KEPT] = {"format_version": KEPT_VERSION, "labels": labels, "columns": columns}
         return changed
 

@@ -16,10 +16,13 @@ def uncontrolled(study: Study) -> pd.DataFrame:
     """
     if study.profiles is None:
         raise InputError("the study has no profiles")
-    times, study = study.profiles.table.index, study.replace(events=()) if study.events else study
+    times = study.profiles.table.index
+    study = study.replace(events=()) if study.events else study
     steps = study.profiles.steps_per_interval
     grid = SimulatedGrid(study, steps_at_once=steps)
-    recorder, now, x = Recorder(grid, len(times), ()), grid.conditions, study.layout.grid.start
+    recorder = Recorder(grid, len(times), ())
+    now = grid.conditions
+    x = study.layout.grid.start
     for interval, time in enumerate(times):
         grid.advance(interval * steps, x)
         x = now.on_schedule(study.layout.grid.is_active)

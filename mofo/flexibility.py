@@ -87,7 +87,8 @@ def make_flexible(
     profile = pd.DataFrame() if profiles is None else profiles.labelled({"": net})
 
     sgens = _stated(net, "sgen", profile)
-    q_range, q_mvar = q_per_p * sgens.rating, _actual(net.sgen, "q_mvar")
+    q_range = q_per_p * sgens.rating
+    q_mvar = _actual(net.sgen, "q_mvar")
     q_limits = np.minimum(-q_range, q_mvar), np.maximum(q_range, q_mvar)
     if not q_per_p:  # Q is fixed if it has no limits, or two that are equal
         q_limits = (q_mvar.where(net.sgen.reindex(columns=LIMITS[2:]).notna().any(axis=1)),) * 2
@@ -103,7 +104,8 @@ def make_flexible(
 
     if number("loads", loads, 0, 1):
         _give_idle_loads_a_power(net, profile)
-        stated, p_mw = _stated(net, "load", profile), _actual(net.load, "p_mw")
+        stated = _stated(net, "load", profile)
+        p_mw = _actual(net.load, "p_mw")
         _offer(net, "load", ((1 - loads) * p_mw, p_mw.mask(stated.idle, stated.most)))
     if storage:
         rating = _stated(net, "storage", profile).rating
@@ -246,7 +248,8 @@ def _offer(
         moves |= units[low.name] < units[high.name]
     units["controllable"] = controllable | new
 
-    fixed, is_limited = new & ~moves & asked, stated.notna().any(axis=1)
+    fixed = new & ~moves & asked
+    is_limited = stated.notna().any(axis=1)
     reason = "make_flexible left {} fixed: the stated limits leave no range."
     _note(net, table, fixed & is_limited, reason)
     reason = "make_flexible left {} fixed: the power is 0, and no limit or profile gives more."

@@ -75,7 +75,8 @@ class SilentTrip(Imperfection):
             whole_number("detect_after", self.detect_after, 1)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
-        node, ports = grid.layout.node(self.layer), grid.layout.ports
+        node = grid.layout.node(self.layer)
+        ports = grid.layout.ports
         unit = f"{node.prefix}{self.table}.{self.index}"
         own = np.flatnonzero(ports.index.str.startswith(f"{unit}.") & grid.layout.grid.is_power)
         if not ports.flexible.iloc[own].any():
@@ -181,7 +182,8 @@ class Lag(Imperfection):
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
         slow = _powers(grid)
         slow = slow if self.inputs is None else _chosen("Lag", self.inputs, grid, slow)
-        left, output = np.exp(-1 / self.steps) * slow, grid.conditions.set_points
+        left = np.exp(-1 / self.steps) * slow
+        output = grid.conditions.set_points
 
         def lagging(step: int, x: Array) -> Sensed:
             nonlocal output
@@ -298,7 +300,9 @@ class MeteredBuses(Imperfection):
         object.__setattr__(self, "buses", buses)
 
     def wrap(self, measure: Measure, grid: SimulatedGrid, rng: np.random.Generator) -> Measure:
-        outputs, net, buses = grid.layout.grid.outputs, grid.layout.grid.net, list(self.buses)
+        outputs = grid.layout.grid.outputs
+        net = grid.layout.grid.net
+        buses = list(self.buses)
         if unknown := set(buses) - set(outputs.buses):
             raise InputError(f"MeteredBuses: the study has no bus {min(unknown)}")
         ends = outputs.end_buses(net)

@@ -148,9 +148,11 @@ def gather(folder: FilePath) -> pd.DataFrame:
     of a parameter is called ``results.name``. Runs that moved to ``earlier-1`` and so on are left
     out. So is a rerun that stopped before its end, with a warning.
     """
-    top, rows = Path(folder).expanduser(), {}
+    top = Path(folder).expanduser()
+    rows = {}
     for path in sorted([*top.rglob(SUMMARY), *top.rglob(UNFINISHED)]):
-        place, record = path.parent.relative_to(top), _ours(path.read_bytes())
+        place = path.parent.relative_to(top)
+        record = _ours(path.read_bytes())
         if not record or re.fullmatch(r"earlier-\d+", place.name):
             continue
         if path.name == UNFINISHED:
@@ -241,7 +243,8 @@ class RunFolder:
     """Before this run's first file is written, the earlier run moves to a new subfolder."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files = path, set[str]()
+        self.path = path
+        self.files = set[str]()
         self._id = uuid.uuid4().hex
         self._record: bytes | None = None  # what this run last wrote to SUMMARY or UNFINISHED
         self._earlier: Path | None = None

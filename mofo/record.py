@@ -124,7 +124,8 @@ class Record:
         """List the inputs that end on a bound; the column `bound` says on which."""
         inputs = self.inputs
         near = 1e-6 * (inputs["max"] - inputs["min"]).clip(upper=1.0)
-        low, high = inputs.final <= inputs["min"] + near, inputs.final >= inputs["max"] - near
+        low = inputs.final <= inputs["min"] + near
+        high = inputs.final >= inputs["max"] - near
         return inputs.assign(bound=np.where(low, "min", "max"))[low | high]
 
     @cached_property

@@ -15,14 +15,17 @@ class AcProblem:
 
     def __init__(self, simulated: SimulatedGrid) -> None:
         layout, now, self.grid = simulated.layout, simulated.conditions, simulated.plant.grid
-        self.layout, self.reference, self._simulated = layout, now.reference(), simulated
+        self.layout = layout
+        self.reference = now.reference()
+        self._simulated = simulated
         self.guess = self.origin = now.on_schedule(layout.is_unit_input)
         moving = np.flatnonzero(layout.is_unit_input & (now.high > now.low))
         self.stepped = np.intersect1d(moving, self.grid.stepped)  # held fixed by the solvers
         self.step_range = now.low[self.stepped], now.high[self.stepped]
         self.free = np.setdiff1d(moving, self.stepped)
         self.low, self.high = now.low[self.free], now.high[self.free]
-        widths, is_power = self.high - self.low, self.grid.is_power[self.free]
+        widths = self.high - self.low
+        is_power = self.grid.is_power[self.free]
         self.sizes = widths.copy()  # of a usual move of each
         widths = widths[is_power & (widths < UNLIMITED)]
         self.size = float(np.sqrt(np.mean(widths**2))) if len(widths) else 1.0
@@ -31,12 +34,14 @@ class AcProblem:
         margins = simulated.study.margin_pu, simulated.study.margin_percent
         self.y_min, self.y_max, self.flow_max = self.grid.outputs.as_limits(*margins)
         every = sparse.eye_array(len(self.origin), format="csr")
-        sides, reach = [every[:0]], [np.zeros(0)]
+        sides = [every[:0]]
+        reach = [np.zeros(0)]
         for node in layout.nodes:
             if (limits := now.limits()[node.name]).u_rows is not None:
                 sides.append(limits.u_rows @ every[node.inputs])
                 reach.append(limits.u_rows_max)
-        self.sides, self.reach = sparse.vstack(sides, "csr"), np.concatenate(reach)
+        self.sides = sparse.vstack(sides, "csr")
+        self.reach = np.concatenate(reach)
 
     def with_free(self, values: Array) -> Array:
         """Return x with the free ports at these values, held to their bounds."""
@@ -46,7 +51,8 @@ class AcProblem:
 
     def excess(self, y: Array) -> Array:
         """Return by how much `y` breaks each upper, each lower and each flow limit."""
-        head, flows = y[: len(self.y_min)], y[len(self.y_min) :].view(complex)
+        head = y[: len(self.y_min)]
+        flows = y[len(self.y_min) :].view(complex)
         excess = np.concatenate((head - self.y_max, self.y_min - head, abs(flows) - self.flow_max))
         return np.fmax(excess, -np.inf)  # no reading, no limit
 
@@ -76,8 +82,11 @@ class AcProblem:
 
     def at_steps(self, x: Array) -> "AcProblem":
         """Return this problem with the taps and shunts fixed as in `x`, to be solved from `x`."""
-        changed, grid = copy(self), self._simulated.plant.grid
-        changed.grid, changed.origin, changed.guess = grid.at_steps(x), self.origin.copy(), x
+        changed = copy(self)
+        grid = self._simulated.plant.grid
+        changed.grid = grid.at_steps(x)
+        changed.origin = self.origin.copy()
+        changed.guess = x
         changed.origin[grid.stepped] = x[grid.stepped]
         return changed
 

@@ -73,7 +73,8 @@ class _Model:
         limited = np.isfinite(problem.y_min) | np.isfinite(problem.y_max)
         held = np.flatnonzero(limited & np.isfinite(problem.grid.y_start[: len(limited)]))
         ends = np.flatnonzero(problem.flow_max < UNLIMITED)
-        self.moves, self.limits = len(free), len(held) + len(ends)
+        self.moves = len(free)
+        self.limits = len(held) + len(ends)
         sizes = self.moves, count, count, len(held), len(ends)
         z, e, f, by_output, by_end = unknowns = [ca.MX.sym("", size) for size in sizes]
         placing = sparse.eye_array(len(origin), format="csc")[:, free]
@@ -92,7 +93,8 @@ class _Model:
         read = ca.vec(ca.horzcat(p, q).T)  # the P and the Q of each meter
         if len(units := circuit.of_units):
             read[units] = read[units] * circuit.shares + times(circuit.direct, x) + circuit.offset
-        at, is_power = meters.interfaces + ends, 1.0 * outputs.apparent[ends]
+        at = meters.interfaces + ends
+        is_power = 1.0 * outputs.apparent[ends]
         loading = (
             loading[at] * (1 - is_power) + (read[2 * at] ** 2 + read[2 * at + 1] ** 2) * is_power
         )
@@ -127,7 +129,8 @@ class _Model:
 
     def minimise(self, start: Array, allowed: Array, cost: float) -> Array | None:
         """Minimise the cost, or else the violation, with each limit's excess at most `allowed`."""
-        low, high = np.append(self._low, np.zeros(self.limits)), np.append(self._high, allowed)
+        low = np.append(self._low, np.zeros(self.limits))
+        high = np.append(self._high, allowed)
         found = self._solver(x0=start, p=cost, lbx=low, ubx=high, lbg=self._lowest_g, ubg=0)
         return found["x"].full().ravel() if self._solver.stats()["success"] else None
 
@@ -143,17 +146,22 @@ def _cost(problem: AcProblem, x: Any, head: Any, branch_p: Any, times: Any) -> A
     """`head` is y up to the flows, and `branch_p` each branch end's P over its rating."""
     import casadi as ca
 
-    top, outputs, total = problem.layout.top, problem.grid.outputs, ca.MX(0)
+    top = problem.layout.top
+    outputs = problem.grid.outputs
+    total = ca.MX(0)
     delivered = x + 0  # a copy, in which each lower layer delivers its measured flow
     for child in top.children:
         delivered[child.request] = head[child.meter]
-    u, rows, own = delivered[top.inputs], np.arange(outputs.size)[top.rows], top.model.outputs
+    u = delivered[top.inputs]
+    rows = np.arange(outputs.size)[top.rows]
+    own = top.model.outputs
     for weight, cost in terms(top.cost):
         reference = part_for(cost, top.start[0], problem.reference)
         if isinstance(cost, TrackingCost):
             total += weight * ca.sumsqr(head[top.meter] - reference)
         elif isinstance(cost, ScheduleCost):
-            miss, A = u - reference, cost.weight
+            miss = u - reference
+            A = cost.weight
             total += weight * ca.dot(miss, miss * A if A.ndim == 1 else times(A, miss))
         elif isinstance(cost, LossCost):
             ends = (rows[own.flows][::2] - outputs.flows.start) // 2

@@ -143,7 +143,8 @@ def solve(problem: AcProblem) -> Array:
 
 
 def _solve_continuous(problem: AcProblem) -> Array:
-    count, obstacle = len(problem.layout.inputs), ipopt.obstacle(problem)
+    count = len(problem.layout.inputs)
+    obstacle = ipopt.obstacle(problem)
     if obstacle and count > MAX_INPUTS:
         raise InputError(
             f"the study has {count:,} inputs. SLSQP takes at most {MAX_INPUTS:,}, and {obstacle}"
@@ -189,7 +190,8 @@ def _with_best_steps(problem: AcProblem) -> Array:
     solved: dict[tuple[float, ...], Judged | None] = {}
 
     def trial(x: Array, positions: Array) -> Judged | None:
-        before, x = x[every], x.copy()
+        before = x[every]
+        x = x.copy()
         x[at] = positions
         if not parallel.allow(before, x[every], movable):
             return None

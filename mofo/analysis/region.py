@@ -112,11 +112,9 @@ class _Boundary:
             return False
         at = max(edges, key=lambda at: _doubtful_area(*edges[at]))
         a, b = edges[at]
-        middle, across, length = (
-            (a.flow + b.flow) / 2,
-            -1j * (b.flow - a.flow),
-            abs(b.flow - a.flow),
-        )
+        middle = (a.flow + b.flow) / 2
+        across = -1j * (b.flow - a.flow)
+        length = abs(b.flow - a.flow)
         # A far target finds a corner. A near one also finds where the boundary bends inward.
         bulges = min(_turns(a, b)) > 0
         for distance in [FAR * self._size / length] * bulges + [0.5, 2.0]:

@@ -25,11 +25,14 @@ class Programme:
 
     def __init__(self, problem: AcProblem) -> None:
         self._problem, self._layout, self._top = problem, problem.layout, problem.layout.top
-        self._plant, self._outputs = problem.grid.plant(steps=False), problem.grid.outputs
-        self.free, self._origin = problem.free, problem.origin[problem.free]
+        self._plant = problem.grid.plant(steps=False)
+        self._outputs = problem.grid.outputs
+        self.free = problem.free
+        self._origin = problem.origin[problem.free]
 
         # Scaled like this, a schedule's cost has the identity as its Hessian, SLSQP's first guess.
-        weights, cost = np.ones(len(problem.origin)), self._top.cost
+        weights = np.ones(len(problem.origin))
+        cost = self._top.cost
         if isinstance(cost, ScheduleCost) and cost.weight.any():
             own = cost.weight if cost.weight.ndim == 1 else np.diag(cost.weight)
             weights *= own.max()
@@ -47,7 +50,8 @@ class Programme:
         self._sides = problem.sides[:, self.free].toarray() * self._scale
         self._reach = problem.reach - problem.sides @ problem.origin
         # Each limit's first row in y, in the order of `room`; the polygons' sides follow them.
-        rows, self._head = np.arange(self._outputs.size), len(problem.y_min)
+        rows = np.arange(self._outputs.size)
+        self._head = len(problem.y_min)
         self._row = np.concatenate([rows[: self._head]] * 2 + [rows[self._head :: 2]])
         self._at: Array | None = None
         self._linearised: Sensitivity | None = None
@@ -59,7 +63,9 @@ class Programme:
         if self._at is None or not np.array_equal(z, self._at):
             x = self.powers(z)
             self._y = self._plant.measure(x)
-            self._x, self._at, self._linearised = x, z.copy(), None
+            self._x = x
+            self._at = z.copy()
+            self._linearised = None
             self._u = self._layout.delivered(x, self._y)  # as the cost sees it
 
     def _slopes(self, z: Array, rows: Array) -> Array:
@@ -74,7 +80,9 @@ class Programme:
 
     def gradient(self, z: Array) -> Array:
         self._visit(z)
-        top, by_x, by_y = self._top, np.zeros(len(self._x)), np.zeros(len(self._y))
+        top = self._top
+        by_x = np.zeros(len(self._x))
+        by_y = np.zeros(len(self._y))
         direct, through = top.cost.gradient(
             self._u[top.inputs], self._y[top.rows], self._problem.reference
         )
@@ -93,8 +101,10 @@ class Programme:
 
     def room_slopes(self, z: Array, limits: Array) -> Array:
         """Return the gradients of `room` for some limits, which are in ascending order."""
-        buses, on_grid = self._head, limits[limits < len(self._row)]
-        voltages, flows = on_grid[on_grid < 2 * buses], self._row[on_grid[on_grid >= 2 * buses]]
+        buses = self._head
+        on_grid = limits[limits < len(self._row)]
+        voltages = on_grid[on_grid < 2 * buses]
+        flows = self._row[on_grid[on_grid >= 2 * buses]]
         by_vm = np.where(voltages < buses, -1, 1)[:, None] * self._slopes(z, self._row[voltages])
         angle = np.arctan2(self._y[flows + 1], self._y[flows])[:, None]
         by_flow = np.cos(angle) * self._slopes(z, flows) + np.sin(angle) * self._slopes(
@@ -126,7 +136,9 @@ class Programme:
 
     def _search(self, z: Array, give: float) -> Array | None:
         """Solve with a growing set of limits. With `give`, the grid limits yield at a price."""
-        limits, failures, cost = np.zeros(0, int), 0, 0.0
+        limits = np.zeros(0, int)
+        failures = 0
+        cost = 0.0
         for round_number in range(ROUNDS):
             room = self.room(z)
             broken = np.setdiff1d(np.flatnonzero(room < -SLACK), limits)
@@ -151,7 +163,8 @@ class Programme:
 
     def _slsqp(self, z: Array, limits: Array, give: float) -> tuple[Array, bool]:
         """Run SLSQP on z and, for each limit that may yield, a priced shortfall."""
-        n, soft = len(z), np.flatnonzero(limits < len(self._row)) if give else np.zeros(0, int)
+        n = len(z)
+        soft = np.flatnonzero(limits < len(self._row)) if give else np.zeros(0, int)
         yielding = give * np.eye(len(limits))[:, soft]
         start = np.append(z, np.maximum(-self.room(z)[limits[soft]], 0) / (give or 1))
         lengths = np.linalg.norm(np.hstack((self.room_slopes(z, limits), yielding)), axis=1)
@@ -201,7 +214,9 @@ class Programme:
 
     def _is_optimal(self, z: Array, limits: Array, give: float) -> bool:
         """Check the first-order conditions, since SLSQP's own verdict is unreliable near noise."""
-        room, slopes, gradient = self.room(z)[limits], self.room_slopes(z, limits), self.gradient(z)
+        room = self.room(z)[limits]
+        slopes = self.room_slopes(z, limits)
+        gradient = self.gradient(z)
         soft = (limits < len(self._row)) & bool(give)
         if room[~soft].min(initial=0.0) < -SLACK:
             return False

@@ -130,7 +130,9 @@ def flexibility_dispatch(
     run_generators(
         mv, mv.sgen.index if mv_pv_flexible else [WIND], generator_start, generator_q_range
     )
-    p_mw, q_mvar, at_bus1 = mv.load.p_mw, mv.load.q_mvar, mv.load.bus == 1
+    p_mw = mv.load.p_mw
+    q_mvar = mv.load.q_mvar
+    at_bus1 = mv.load.bus == 1
     allow(mv.load, at_bus1, "p_mw", bus1_p_min * p_mw, p_mw)
     allow(mv.load, at_bus1, "q_mvar", bus1_q_min * q_mvar, q_mvar)
     large = mv.load.bus.isin(FEEDER) & (p_mw > feeder_load_above_mw)
@@ -149,7 +151,8 @@ def flexibility_dispatch(
         raise InputError(f"lv_grids must be one grid or a list of two, not of {len(sources)}")
     layers = []
     for bus, lv in zip(LV_BUSES, map(lv_grid, sources), strict=True):
-        lv.bus["min_vm_pu"], lv.bus["max_vm_pu"] = 1 - lv_band_pu, 1 + lv_band_pu
+        lv.bus["min_vm_pu"] = 1 - lv_band_pu
+        lv.bus["max_vm_pu"] = 1 + lv_band_pu
         run_generators(lv, lv.sgen.index, generator_start, generator_q_range)
         allow(lv.load, lv.load.index, "p_mw", lv_p_min * lv.load.p_mw, lv_p_max * lv.load.p_mw)
         layers.append(Layer(f"LV {bus}", lv, bus, metric=lv_metric))

@@ -70,7 +70,8 @@ class Encoder:
         self, known: Sequence[Any] = (), arrays: list[Array] | None = None, law: Any = None
     ) -> None:
         """The `known` objects are not stored, since a new controller makes them itself."""
-        self.arrays, self._law = [] if arrays is None else arrays, law
+        self.arrays = [] if arrays is None else arrays
+        self._law = law
         self._seen = list(known)  # keeps each alive, so that its id stays its own
         self._numbers = {id(value): number for number, value in enumerate(known)}
 
@@ -126,7 +127,9 @@ class Encoder:
 
 class Decoder:
     def __init__(self, arrays: Sequence[Array], known: Sequence[Any] = (), law: Any = None) -> None:
-        self._arrays, self._seen, self._law = arrays, list(known), law
+        self._arrays = arrays
+        self._seen = list(known)
+        self._law = law
 
     def __call__(self, encoded: Any) -> Any:
         if not isinstance(encoded, list):

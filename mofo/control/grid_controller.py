@@ -98,7 +98,8 @@ class GridController:
     def _layer(
         self, number: int, sensitivity: Any, own: OwnModel, model: Model, H: Sensitivity
     ) -> "GridLayer":
-        node, (law, G, solver, widen) = self.study.layout.nodes[number], self.designs[number]
+        node = self.study.layout.nodes[number]
+        (law, G, solver, widen) = self.designs[number]
         controller = Controller(
             node.cost.gradient,
             H,
@@ -246,7 +247,9 @@ class GridLayer(ControlLayer):
         u, y = self.signals(reading)
         report: Report = reading.report
         reference = report.reference if self.request is None else u_next[self.request]
-        limits, H, aids = report.limits[self.name], None, None
+        limits = report.limits[self.name]
+        H = None
+        aids = None
         if self.renew or self.is_safeguarded:
             report = self._as_known(report, reading)
         if self.renew:

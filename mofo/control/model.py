@@ -47,10 +47,12 @@ class OwnModel:
         x = report.delivered[self._node.ports]
         for layer, table, element, on in report.switchings[self._switched :]:
             if layer == self._node.name:
-                self.grid, self._plant = self.grid.switched(table, element, on, x), None
+                self.grid = self.grid.switched(table, element, on, x)
+                self._plant = None
             self._switched += 1
         if self._plant is None:
-            self._plant, self._solved = self.grid.plant(), None
+            self._plant = self.grid.plant()
+            self._solved = None
         return x
 
     def outputs(self, x: Array) -> Array:
@@ -104,10 +106,13 @@ class Following:
         is_new = not np.array_equal(row, report.uncontrolled)
         errors = abs(miss[self._own.grid.outputs.voltages])
         unrest = float(np.fmax.reduce(errors, initial=NEW_PROFILE * is_new))
-        distance, H = max(FADE * distance, UNREST * unrest, NEAR), None
+        distance = max(FADE * distance, UNREST * unrest, NEAR)
+        H = None
         with suppress(StepFailed):  # where the model has no power flow, the last H stays
             here = self._own.phasors(self._own.go_to(report))
             if switchings < len(report.switchings) or (abs(here - last) > min(distance, FAR)).any():
-                H, last, switchings = self._believed(report), here, len(report.switchings)
+                H = self._believed(report)
+                last = here
+                switchings = len(report.switchings)
         self.memory = last, switchings, distance, report.uncontrolled
         return H

@@ -100,7 +100,8 @@ class Readings:
             )
 
         outputs = self._layout.grid.outputs
-        power, sources = values[self._ends].view(complex), iter(values[self._sources].view(complex))
+        power = values[self._ends].view(complex)
+        sources = iter(values[self._sources].view(complex))
         exchanged = [
             next(sources) if interface.unit else power[ends].sum()
             for interface, ends in zip(outputs.interfaces, self._ends_of, strict=True)
@@ -189,7 +190,8 @@ class Switches:
     """Finds what has been switched, in what the controller is told or in a net."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._at_start = layout, _closed_in(layout.grid.net)
+        self._layout = layout
+        self._at_start = _closed_in(layout.grid.net)
 
     @cached_property
     def _places(self) -> dict[str, tuple[str, int]]:

@@ -83,15 +83,18 @@ def design(
 
     `believed` has each layer's H. With no α and no algorithm, the settings are those of `tune`.
     """
-    layout, origin = study.layout, "the study's" if metric is None else "given"
+    layout = study.layout
+    origin = "the study's" if metric is None else "given"
     unasked = alpha is None and safeguard is None
     if alpha is None and algorithm is None:
         from mofo.laws.tuning import settings_for
 
-        tuned, origin = settings_for(study, believed, metric), "tuned"
+        tuned = settings_for(study, believed, metric)
+        origin = "tuned"
         alpha, beta, metric = tuned["alpha"], tuned["beta"], tuned["metric"]
         safeguard = tuned.get("safeguard") if safeguard is None else safeguard
-    laws, metrics = _by_layer(study, alpha, beta, algorithm), layout.metrics(metric)
+    laws = _by_layer(study, alpha, beta, algorithm)
+    metrics = layout.metrics(metric)
     if solver is None:
         solver = "hasty" if safeguard else "fast"
     settings = _described_laws(laws) | {"safeguard": bool(safeguard), "metric": origin}
@@ -101,7 +104,9 @@ def design(
 
     designs = []
     for node, H in zip(layout.nodes, believed, strict=True):
-        law, G, stepping = laws[node.name], metrics[node.name], None
+        law = laws[node.name]
+        G = metrics[node.name]
+        stepping = None
         if hasattr(law, "for_layer"):  # a Droop must know where each unit is
             law = law.for_layer(node, () if layout.profile is None else layout.profile.columns)
         if algorithm is None and len(node.stepped):

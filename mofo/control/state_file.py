@@ -37,7 +37,8 @@ class Stateful(Protocol):
 
 
 def save(controller: Stateful, path: FilePath) -> None:
-    station, law = controller._station, controller._keywords["algorithm"]
+    station = controller._station
+    law = controller._keywords["algorithm"]
     encode = Encoder(_made_anew(controller), law=law)
     if outline(law) != station.law_at_start:
         raise InputError(

@@ -84,7 +84,8 @@ def as_metric(value: Metric | ArrayLike, size: int) -> Metric:
 
     # The smallest eigenvalue becomes the diagonal, and each larger one a row of the factor.
     eigenvalues, eigenvectors = np.linalg.eigh(array)
-    smallest, largest = eigenvalues[0], eigenvalues[-1]
+    smallest = eigenvalues[0]
+    largest = eigenvalues[-1]
     if smallest <= SINGULAR * largest:
         raise InputError(f"metric must be positive definite; it has the eigenvalue {smallest:.3g}")
     larger = eigenvalues > smallest * (1 + SAME)

@@ -129,7 +129,8 @@ def _unchecked_limits(net: Net) -> Iterator[str]:
                 "know that. The recorded Q is the one before the cut."
             )
             yield from about(net, table, curve, sentence)
-    in_ka, between_buses = column(net, "switch", "in_ka"), net.switch.et.to_numpy() == "b"
+    in_ka = column(net, "switch", "in_ka")
+    between_buses = net.switch.et.to_numpy() == "b"
     sentence = f"The in_ka of {{}} {unchecked}: mofo measures no current between two buses."
     yield from about(net, "switch", between_buses & (in_ka > 0), sentence)
     yield from about(net, "switch", in_ka <= 0, "The in_ka of {} is not above 0. It is ignored.")

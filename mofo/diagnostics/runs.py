@@ -17,11 +17,13 @@ def is_resting(run: Record) -> bool:
 def status_of(run: Record) -> str:
     if run._failure:
         return "failed"
-    held, over_profiles = limits_held(run.history), "step_hours" in run.settings
+    held = limits_held(run.history)
+    over_profiles = "step_hours" in run.settings
     if run.settling_step is not None:
         is_flawless = not over_profiles or (held.all() and _met(run).all())
         return "settled" if is_flawless else "completed"
-    end, band = slice(-DWELL - 1, None), run.settings["band"]
+    end = slice(-DWELL - 1, None)
+    band = run.settings["band"]
     has_held = held[end].any() or held[run.settings.get("last_change", end.start) :].any()
     if run.history["infeasible"].to_numpy()[end].all() and not has_held:
         return "infeasible for a layer" if "short_of_means" in run.settings else "infeasible"
@@ -41,7 +43,8 @@ def reason_of(run: Record) -> str:
         return f"{status}: {'; '.join(_over_profiles(run) + _short_of_means(run))}"
     if status == "settled":
         return f"settled at step {run.settling_step}"
-    last, steps = run.history.iloc[-1], len(run.history) - 1
+    last = run.history.iloc[-1]
+    steps = len(run.history) - 1
     parts = [f"{status} after {steps} step{'s' * (steps != 1)}"]
     if "distance_mva" in last:
         parts.append(f"{last.distance_mva:.3g} MVA from the target")
@@ -67,7 +70,8 @@ def _met(run: Record) -> Array:
 
 
 def _over_profiles(run: Record) -> list[str]:
-    broken, hours = ~limits_held(run.history), run.settings["step_hours"]
+    broken = ~limits_held(run.history)
+    hours = run.settings["step_hours"]
     given_up = {"curtailed": run.history["curtailed_mw"]}
     if "shed_mw" in run.history:
         given_up["shed"] = run.history["shed_mw"]

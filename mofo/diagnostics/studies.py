@@ -61,13 +61,15 @@ def profiles_that_do_not_fit(study: Study) -> Iterator[str]:
     if (profile := study.layout.profile) is None:
         return
     yield from study.profiles.notes
-    ports, values = study.layout.ports.loc[profile.columns], profile.to_numpy()
+    ports = study.layout.ports.loc[profile.columns]
+    values = profile.to_numpy()
     least, most = values.min(axis=0), values.max(axis=0)
     size = ports[["start", "beside", "sn_mva"]].abs().max(axis=1).to_numpy()
     grid, at = study.layout.grid, study.layout.profiled
     slacks = grid.net.gen.index[flag(grid.net, "gen", "slack")]
     slack = ((grid.ports.table == "gen") & grid.ports.element.isin(slacks)).to_numpy()[at]
-    active, peak = grid.is_active[at], np.maximum(most, -least)
+    active = grid.is_active[at]
+    peak = np.maximum(most, -least)
     generator = active & ports.table.isin(["sgen", "gen"]).to_numpy()
     moves = (ports.flexible & (ports["min"] < ports["max"]) & (ports.table != "load")).to_numpy()
     rating = np.where(generator & (ports.sn_mva > 0), ports.sn_mva, np.inf)

@@ -96,7 +96,8 @@ def _check(fields: dict[str, Any], bus: np.ndarray, gen: np.ndarray, branch: np.
     for name, buses in [("gen", gen[:, GEN_BUS]), ("branch", branch[:, [br.F_BUS, br.T_BUS]])]:
         if len(unknown := np.setdiff1d(buses, bus[:, BUS_I])):
             raise InputError(f"mpc.{name} refers to bus {unknown[0]:.12g}, which mpc.bus lacks")
-    numbers, shorted = bus[:, BUS_I], ~branch[:, [br.BR_R, br.BR_X]].any(axis=1)
+    numbers = bus[:, BUS_I]
+    shorted = ~branch[:, [br.BR_R, br.BR_X]].any(axis=1)
     regulated = numbers[np.isin(bus[:, BUS_TYPE], [PV, REF])]
     holding = (gen[:, GEN_STATUS] > 0) & np.isin(gen[:, GEN_BUS], regulated)
     for name, bad, problem in [
@@ -120,7 +121,8 @@ def _note(name: str, rows: np.ndarray, sentence: str) -> list[str]:
 
 def _unheld_limits(gen: np.ndarray, branch: np.ndarray) -> list[str]:
     """Name the limits that the case states and that a pandapower net has no place for."""
-    other_ratings, angles = branch[:, [br.RATE_B, br.RATE_C]], branch[:, 11:13]
+    other_ratings = branch[:, [br.RATE_B, br.RATE_C]]
+    angles = branch[:, 11:13]
     differ = (other_ratings != 0) & (other_ratings != branch[:, [br.RATE_A]])
     loads = (gen[:, [PMIN]] < 0) & (gen[:, [PMAX]] == 0) & (gen[:, [QMIN, QMAX]] != 0)
     stated = [
@@ -141,7 +143,8 @@ def _rewrite_branches(
     start, end = ends.reshape(-1, 2).T
     branch[(bus[start, BUS_TYPE] == NONE) | (bus[end, BUS_TYPE] == NONE), br.BR_STATUS] = 0
     branch[np.isinf(branch[:, br.RATE_A]), br.RATE_A] = 0  # both mean no limit
-    on, resistive = branch[:, br.BR_STATUS] > 0, branch[:, br.BR_X] == 0
+    on = branch[:, br.BR_STATUS] > 0
+    resistive = branch[:, br.BR_X] == 0
     branch[resistive, br.BR_X] = LEAST_X_PER_R * abs(branch[resistive, br.BR_R])
 
     ratio = np.where(branch[:, br.TAP] == 0, 1.0, branch[:, br.TAP])

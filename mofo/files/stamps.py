@@ -91,7 +91,8 @@ def cut(column: pd.Series) -> Stamp:
         return {"date": column - clock} | ({"clock": clock} if clock.any() else {})
     texts = respelled(column)
     halves = texts.str.extract(RANGE)
-    start, end = _parts(halves[0].fillna(texts)), _parts(halves[1].dropna())
+    start = _parts(halves[0].fillna(texts))
+    end = _parts(halves[1].dropna())
     _refuse_unread(texts, start.date.isna() != start.date.isna().iloc[0])
     parts = start.assign(zone=start.zone.combine_first(end.zone), end=end.clock)
     return dict(parts.dropna(axis="columns", how="all").items())
@@ -116,7 +117,8 @@ def _refuse_unread(texts: pd.Series, unread: pd.Series) -> None:
 
 def read(stamp: Stamp, dayfirst: bool | None, notes: list[str]) -> pd.DatetimeIndex:
     """Return the times, with their UTC offsets if the zones state any."""
-    clocks, dates = stamp["clock"], stamp.get("date")
+    clocks = stamp["clock"]
+    dates = stamp.get("date")
     if dates is None:  # any day will do, and the next one after midnight
         dates = pd.Timestamp("2000-01-01") + DAY * (clocks.diff() < -DAY / 2).cumsum()
     is_text = dates.dtype.kind != "M"
@@ -171,7 +173,8 @@ def _in_any_order(
     for order in *likely, *whole:
         if (differs := whole[order] != chosen).any():
             row = differs.idxmax()
-            place, taken = f"row {row}: {dates[row]!r}", f"{chosen[row]:%d %B %Y}"
+            place = f"row {row}: {dates[row]!r}"
+            taken = f"{chosen[row]:%d %B %Y}"
             if order in likely:
                 raise InputError(
                     f"{place} may be {taken} or {whole[order][row]:%d %B %Y}; pass dayfirst=True "

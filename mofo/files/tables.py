@@ -114,7 +114,8 @@ def find_table(path: Path, rows: Callable[[], Rows], heading: re.Pattern[str]) -
         while cells and cells[-1] is None:
             cells.pop()
         if cells:
-            kept[number], width = cells, max(width, len(cells))
+            kept[number] = cells
+            width = max(width, len(cells))
         if len(kept) * width > MAX_CELLS:
             raise InputError(f"{path} has more than {MAX_CELLS:,} cells, which is the limit")
     table = pd.DataFrame(list(kept.values()), index=list(kept), dtype=object)

@@ -88,7 +88,8 @@ def _floats(column: pd.Series) -> pd.Series:
 
 def _as_times(column: pd.Series) -> pd.Series | None:
     """Return a column of stamps or of their parts, with Unix time and Excel's days as dates."""
-    words, first = _words(column.name), column.dropna().head(3)
+    words = _words(column.name)
+    first = column.dropna().head(3)
     if first.empty:
         return None
     if not is_number(first.iloc[0]):
@@ -180,7 +181,8 @@ def _clock(numbers: Numbers) -> tuple[pd.Series, bool]:
             "or from 1 to 24; write it like 13:00"
         )
     if "minute" in numbers:
-        hours, from_one = hours - from_one + _floats(numbers.pop("minute")) / 60, False
+        hours = hours - from_one + _floats(numbers.pop("minute")) / 60
+        from_one = False
     return pd.to_timedelta(hours, unit="h").dt.round("s"), from_one
 
 
@@ -192,7 +194,8 @@ def _times(
     timezone: str | None,
     notes: list[str],
 ) -> tuple[pd.DatetimeIndex, float | None]:
-    rows, from_one = stamp["date" if "date" in stamp else "clock"].index, False
+    rows = stamp["date" if "date" in stamp else "clock"].index
+    from_one = False
     if "clock" not in stamp and "hour" in numbers:
         stamp["clock"], from_one = _clock(numbers)
     clock = stamp["clock"] = pd.Series(stamp.get("clock"), rows, "m8[ns]").fillna(0 * DAY)

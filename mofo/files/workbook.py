@@ -31,8 +31,10 @@ OTHER_SHEETS = re.compile(r"res_\w+|\w+_(std_types|profiles|geodata)|user_pf_opt
 
 def read_workbook(path: Path) -> pp.pandapowerNet:
     """Return the net. The sheet `dtypes` tells which tables and columns it was saved with."""
-    book, net = open_workbook(path), pp.create_empty_network()
-    written, sheets = open_workbook(path, formulas=True), pd.ExcelFile(book, engine="openpyxl")
+    book = open_workbook(path)
+    net = pp.create_empty_network()
+    written = open_workbook(path, formulas=True)
+    sheets = pd.ExcelFile(book, engine="openpyxl")
     titles = _matched(book.sheetnames, "sheet")
     for name in ("parameters", "dtypes", "bus"):
         if name not in titles:
@@ -177,7 +179,8 @@ def _elements(
 
 def _heading(text: str, known: dict[str, str]) -> str:
     """Return pandapower's name for a heading, which may repeat the column's unit."""
-    name, found = _plain(text), WITH_UNIT.fullmatch(text)
+    name = _plain(text)
+    found = WITH_UNIT.fullmatch(text)
     if name not in known and found and re.fullmatch(NUMERIC, bare := _plain(found[1])):
         unit = _plain(found[2]).replace(".", "").replace("%", "percent").replace("/", "_per_")
         if not bare.endswith(f"_{unit.replace('°', 'degree').replace('ω', 'ohm')}"):
@@ -187,7 +190,8 @@ def _heading(text: str, known: dict[str, str]) -> str:
 
 
 def _numbers(cells: pd.Series, words: pd.Series) -> pd.Series:
-    infinite, percent = words.isin(["inf", "-inf"]), words.str.endswith("%")
+    infinite = words.isin(["inf", "-inf"])
+    percent = words.str.endswith("%")
     cells = cells.mask(percent, words.str.removesuffix("%")).mask(infinite, 0)
     numbers = to_numbers(cells.to_frame(), None, point_is_plain=True).iloc[:, 0]
     numbers[infinite] = words[infinite].astype(float)

@@ -27,7 +27,8 @@ class Circuit:
         """Take the matrices from a `net` that was just solved at `ports.start`, and reads `y`."""
         case = equations(net)
         self.start, self.base_mva = case.voltage, case.base_mva
-        self.nodes, self.outputs = len(self.start), outputs
+        self.nodes = len(self.start)
+        self.outputs = outputs
         self.slack, self.pv, self.pq = case.slack, case.pv, case.pq
         self.free = np.concatenate((self.pv, self.pq))
         self.admittance = self._stored(case.admittance)
@@ -59,14 +60,16 @@ class Circuit:
     def _place_ports(self, net: Net, ports: pd.DataFrame, case: Equations) -> None:
         """Set the injections to `fixed + placing @ x`; likewise their voltage-dependent part."""
         start = ports.start.to_numpy()
-        node, tables = np.full(len(ports), -1), ports.table.to_numpy()
+        node = np.full(len(ports), -1)
+        tables = ports.table.to_numpy()
         for table in set(tables).intersection(TABLES):
             rows = net[table].index.get_indexer(ports.element.values[tables == table])
             own = np.where(net[table].in_service, self.node_of(net, net[table].bus), -1)
             node[tables == table] = own[rows]
         unit = np.where(ports.quantity == "p_mw", 1, 1j) / self.base_mva
         entry = -ports.draw.to_numpy() * unit * (node >= 0)
-        at, shape = (node.clip(0), np.arange(len(ports))), (self.nodes, len(ports))
+        at = (node.clip(0), np.arange(len(ports)))
+        shape = (self.nodes, len(ports))
         self.placing = self._stored(sparse.csr_array((entry, at), shape))
         self.fixed = case.injections - self.placing @ start
 
@@ -193,7 +196,8 @@ class Circuit:
 
         # An interface reads V conj(I), and a branch end with a rated current the same over |V|.
         meters, count, node = self.meters, self.meters.interfaces, self.meters.nodes
-        turning, current = self._turning(voltage), (meters.currents @ voltage).conj()
+        turning = self._turning(voltage)
+        current = (meters.currents @ voltage).conj()
         is_current = np.concatenate((np.zeros(count, bool), ~self.outputs.apparent))
         vm = np.where(is_current, abs(voltage[node]), 1.0)
         slope = _scaled(current / vm, turning[node])

@@ -41,7 +41,8 @@ def _filled_in_limits(net: Net) -> Iterator[Correction]:
 def _shared_tables(net: Net) -> Iterator[Correction]:
     steps = net.get("trafo_characteristic_table")
     for table in ("trafo", "trafo3w"):
-        own, ids = characteristics(net, table), column(net, table, "id_characteristic_table")
+        own = characteristics(net, table)
+        ids = column(net, table, "id_characteristic_table")
         used = pd.Series(ids[list(own)], list(own)).dropna()
         if len(later := used.index[used.duplicated()]):
             ids[later] = steps.id_characteristic.max() + 1 + np.arange(len(later))

@@ -81,7 +81,8 @@ class Grid(SolvedNet):
 
     def at_steps(self, x: Array) -> "Grid":
         """Return the grid with its taps and shunts as in `x`. pandapower makes the new matrices."""
-        kept, steps = self._at_other_steps, tuple(x[self.stepped])
+        kept = self._at_other_steps
+        steps = tuple(x[self.stepped])
         if steps == tuple(self.start[self.stepped]):
             return self
         if steps not in kept:

@@ -55,7 +55,8 @@ def has_equations(net: Net) -> bool:
 def equations(net: Net) -> Equations:
     """Return the equations of the last power flow."""
     case = net._ppc["internal"]
-    bus, base_mva = case["bus"].real, float(case["baseMVA"])
+    bus = case["bus"].real
+    base_mva = float(case["baseMVA"])
     return Equations(
         base_mva=base_mva,
         voltage=np.array(case["V"]),
@@ -89,7 +90,8 @@ def _end_nodes(branch: Array) -> Array:
 
 def branch_rows(net: Net, table: str) -> Array:
     """Return each element's branch at each of its ends. It is -1 for a switch that is no branch."""
-    first, count = net._pd2ppc_lookups["branch"].get(table, (0, 0))[0], len(net[table])
+    first = net._pd2ppc_lookups["branch"].get(table, (0, 0))[0]
+    count = len(net[table])
     if table == "trafo3w":  # a block of branches for each winding
         return first + np.arange(count)[:, None] + count * np.arange(3)
     is_branch = np.ones(count, bool)
@@ -125,7 +127,8 @@ def converted_tables(net: Net) -> Array:
 
 def deep_copy(net: Net, without: tuple[str, ...]) -> Net:
     """Copy a net, but not the tables named, nor the matrices of its last power flow."""
-    slim, plain = copy.copy(net), {}
+    slim = copy.copy(net)
+    plain = {}
     for key in without:
         slim.pop(key, None)
     # A net has some 120 tables, most of them empty, and `deepcopy` is slow on each.

@@ -23,8 +23,10 @@ class Inverters:
     def __init__(self, ports: pd.DataFrame, sides: int | None) -> None:
         """With a number of `sides`, each polygon is regular. With 0, no rating is a limit."""
         rated = (ports.sn_mva.to_numpy() > 0) & ports.flexible.to_numpy(bool) & (sides != 0)
-        self.at, self._sides = np.flatnonzero(rated), sides
-        self._other, self._rating = other_power(ports)[self.at], ports.sn_mva.to_numpy()[self.at]
+        self.at = np.flatnonzero(rated)
+        self._sides = sides
+        self._other = other_power(ports)[self.at]
+        self._rating = ports.sn_mva.to_numpy()[self.at]
         self._beside = ports.beside.to_numpy()[self.at]  # where the other power is no port
         self._is_active = (ports.quantity.to_numpy() == "p_mw")[self.at]
 
@@ -37,7 +39,9 @@ class Inverters:
         """Return the bounds less what no value of the other power allows, but never empty."""
         if not len(at := self.at):
             return low, high
-        room, low, high = self._room(np.clip(0, low, high)), low.copy(), high.copy()
+        room = self._room(np.clip(0, low, high))
+        low = low.copy()
+        high = high.copy()
         low[at], high[at] = np.clip((-room, room), low[at], high[at])
         return low, high
 
@@ -45,7 +49,8 @@ class Inverters:
         """Bring set points back to the ratings. As in an inverter, P gives way before Q."""
         if not len(at := self.at):
             return x
-        x, (low, high) = x.copy(), self.narrowed(low, high)
+        x = x.copy()
+        (low, high) = self.narrowed(low, high)
         x[at] = x[at].clip(low[at], high[at])
         room = np.where(self._is_active, self._room(x), np.inf)
         x[at] = x[at].clip(-room, room).clip(low[at], high[at])
@@ -55,7 +60,8 @@ class Inverters:
         """Return the `u_rows` of these inputs, for the units whose bounds reach past the circle."""
         paired = self._is_active & (self._other >= 0)
         paired &= (inputs.start <= self.at) & (self.at < inputs.stop)
-        pairs, rating = np.array((self.at, self._other))[:, paired], self._rating[paired]
+        pairs = np.array((self.at, self._other))[:, paired]
+        rating = self._rating[paired]
         low, high = low[pairs], high[pairs]
         most = np.maximum(-low, high)
         binds = (np.hypot(*most) > rating) & (low < high).all(axis=0)

@@ -50,14 +50,16 @@ class Newton:
 
     def _iterate(self, x: Array, voltage: Array, thrifty: bool) -> Array | None:
         circuit, last = self._circuit, np.inf
-        angle, vm = np.angle(voltage), abs(voltage)
+        angle = np.angle(voltage)
+        vm = abs(voltage)
         for _ in range(40):
             if self._jacobian is None or not thrifty:
                 self._jacobian = circuit.jacobian(voltage, x)
             step = self._jacobian.solve(circuit.mismatch(voltage, x))
             angle[circuit.free] -= step[: len(circuit.free)]
             vm[circuit.sized] -= step[len(circuit.free) :]
-            voltage, size = vm * np.exp(1j * angle), abs(step).max()
+            voltage = vm * np.exp(1j * angle)
+            size = abs(step).max()
             if size < TOLERANCE_PU / 10:
                 return voltage
             if not vm.min() > 0:

@@ -67,7 +67,8 @@ def head(net: Net) -> tuple[set[int], Interface]:
 
 def attach(joined: Net, lower: Net, top_buses: set[int], at_bus: int) -> Placement:
     """Add `lower` to `joined`, in place, with `at_bus` instead of the buses of its `head`."""
-    own_kv, upper_kv = lower.bus.vn_kv.at[lower.ext_grid.bus.iloc[0]], joined.bus.vn_kv.at[at_bus]
+    own_kv = lower.bus.vn_kv.at[lower.ext_grid.bus.iloc[0]]
+    upper_kv = joined.bus.vn_kv.at[at_bus]
     if not np.isclose(own_kv, upper_kv):
         raise InputError(f"its ext_grid is at {own_kv:g} kV, but the bus above at {upper_kv:g} kV")
     if lower.f_hz != joined.f_hz:
@@ -140,7 +141,8 @@ def take_voltages(net: Net, joined: Net, placement: Placement) -> None:
         scale = net.ext_grid.vm_pu.iat[0] / joined.res_bus.vm_pu.at[above]
         turn = net.ext_grid.va_degree.iat[0] - joined.res_bus.va_degree.at[above]
     for table in ("bus", "line"):  # a line behind an open switch has a voltage of its own
-        index, results = net[table].index, joined[f"res_{table}"]
+        index = net[table].index
+        results = joined[f"res_{table}"]
         rows = placement.buses if table == "bus" else index + placement.index(table, 0)
         kind = np.array([name[:3] for name in results])
         values = results.to_numpy()[results.index.get_indexer(rows)]

@@ -48,7 +48,8 @@ class BranchLosses:
         """
         outputs, base_mva = self._outputs, self._net.sn_mva
         number, far = outputs.end_branches(self._net)
-        branch, side = branches(self._net, number), far.astype(int)
+        branch = branches(self._net, number)
+        side = far.astype(int)
         node = branch.nodes[np.arange(len(side)), side]
         on_bus = node == nodes_of(self._net, self._buses)  # not behind an open switch
         # Prefer the far end: seen from there, a tap on the near side changes nothing.
@@ -56,7 +57,8 @@ class BranchLosses:
         ends = order[np.unique(number[order], return_index=True)[1]]
         ends = ends[branch.in_service[ends]]
 
-        here, there = side[ends], 1 - side[ends]
+        here = side[ends]
+        there = 1 - side[ends]
         own, own_by_other, other, other_by_own = (
             branch.admittance[ends, current, voltage][:, None]
             for current, voltage in ((here, here), (here, there), (there, there), (there, here))
@@ -80,7 +82,8 @@ class BranchLosses:
 
     def gradient(self, y: Array) -> Array:
         """Return the derivative of the losses by y."""
-        z, ends = np.nan_to_num(y), np.flatnonzero(self._outputs.apparent)
+        z = np.nan_to_num(y)
+        ends = np.flatnonzero(self._outputs.apparent)
         if not len(ends):
             return 2 * (self.root @ z) @ self.root
         # An end that is rated in MVA reads its current times its voltage.

@@ -68,7 +68,8 @@ class Measurements:
         base_mva: float | None = None,
     ) -> None:
         """A layer's own outputs take the `base_mva` of the joined net."""
-        self.buses, self.sources = net.bus.index.copy(), tuple(sources)
+        self.buses = net.bus.index.copy()
+        self.sources = tuple(sources)
         self.base_mva = base_mva or net.sn_mva
         self.interfaces = (*interfaces, *(source.meter for source in sources))
         self.per_mva = np.repeat([1.0, 1 / self.base_mva], [len(interfaces), len(sources)])
@@ -97,12 +98,14 @@ class Measurements:
 
         unrated = np.full((len(ends), 2), np.inf)  # for the ends that are left over
         shares, given = zip(*rated, (unrated[:, 0], unrated), strict=True)
-        most, mva = np.concatenate(shares), np.concatenate(given)[: len(ends)]
+        most = np.concatenate(shares)
+        mva = np.concatenate(given)[: len(ends)]
         self.loading_max = most[: len(self.branches)]
         kept = mva < APART * mva.min(axis=1, keepdims=True)
         kept[:, 0] |= ~kept[:, 1]
         number, is_power = np.nonzero(kept)
-        self.ends, mva = [ends[at] for at in number], mva[kept]
+        self.ends = [ends[at] for at in number]
+        mva = mva[kept]
         self.is_second = np.diff(number, prepend=-1) == 0
         self._places = {end: at for at, end in enumerate(self.ends) if not self.is_second[at]}
         self._groups = grouped(net, self.ends)
@@ -130,11 +133,13 @@ class Measurements:
 
     def end_branches(self, net: Net) -> tuple[Array, Array]:
         """Return each end's row among a solved net's internal branches, and if it is the to end."""
-        found, far_end = np.full(len(self.ends), -1), np.zeros(len(self.ends), bool)
+        found = np.full(len(self.ends), -1)
+        far_end = np.zeros(len(self.ends), bool)
         for table, side, at, rows in self._groups:
             if side:
                 place = ENDS[table].index(side)
-                found[at], far_end[at] = branch_rows(net, table)[rows, place], place > 0
+                found[at] = branch_rows(net, table)[rows, place]
+                far_end[at] = place > 0
         return found, far_end
 
     def meter(self, interface: int) -> slice:
@@ -219,7 +224,8 @@ class Measurements:
 
     def read(self, net: Net) -> Array:
         """Return y from the result tables of a solved net. A dead bus reads NaN, its branches 0."""
-        power, vm_pu = np.zeros(len(self.ends), complex), np.ones(len(self.ends))
+        power = np.zeros(len(self.ends), complex)
+        vm_pu = np.ones(len(self.ends))
         for table, side, at, rows in self._groups:
             power[at] = np.nan_to_num(_results(net, table, side)[rows])
             vm_pu[at] = column(net, f"res_{table}", f"vm_{side}_pu")[rows]
@@ -289,7 +295,8 @@ def _ratings(net: Net, table: str, sides: tuple[str, ...]) -> tuple[Array, Array
         rated_kv = np.column_stack([column(net, table, f"vn_{side}_kv", 1.0) for side in sides])
         nominal, current = nominal * derating, nominal * bus_kv / rated_kv * derating
         if net.user_pf_options.get("trafo_loading") == "power":
-            power, current = np.minimum(power, nominal), np.full(buses.shape, np.inf)
+            power = np.minimum(power, nominal)
+            current = np.full(buses.shape, np.inf)
     # A MATPOWER rating is stated twice, since pandapower itself has only the current.
     current = np.where(np.isclose(power, nominal, rtol=1e-6, atol=0), np.inf, current)
 
@@ -308,7 +315,8 @@ def _above_zero(net: Net, table: str, name: str, default: float = np.inf) -> Arr
 
 def _switch_ka(net: Net, table: str, buses: Array) -> Array:
     """Return the lowest `in_ka` at each end. As in pandapower, a line's counts at both ends."""
-    lowest, in_ka = np.full(buses.shape, np.inf), column(net, "switch", "in_ka")
+    lowest = np.full(buses.shape, np.inf)
+    in_ka = column(net, "switch", "in_ka")
     if (in_ka > 0).any():
         here = (in_ka > 0) & (net.switch.et.map(SWITCHED) == table).to_numpy()
         rows = net[table].index.get_indexer(net.switch.element[here])

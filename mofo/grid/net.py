@@ -140,11 +140,13 @@ def tabled_range(net: Net, table: str) -> tuple[Array, Array]:
     pandapower takes a missing row for an impedance of 1 %, or fails. Such a position is refused.
     """
     quantity, _, name = CHARACTERISTICS[table]
-    low, high = np.full(len(net[table]), -np.inf), np.full(len(net[table]), np.inf)
+    low = np.full(len(net[table]), -np.inf)
+    high = np.full(len(net[table]), np.inf)
     for row, rows in characteristics(net, table).items():
         values = rows.filter(regex="^(voltage_ratio|angle_deg|vkr?_)").dropna(axis=1, how="all")
         usable = values.notna().all(axis=1) & ~(rows.step.duplicated(False) & (table == "shunt"))
-        steps, position = set(rows.step[usable]), column(net, table, quantity)[row]
+        steps = set(rows.step[usable])
+        position = column(net, table, quantity)[row]
         if position not in steps and net[table].in_service.iloc[row]:
             raise InputError(
                 f"{table} {net[table].index[row]}: {quantity} is {position:g}, but {name} does not "

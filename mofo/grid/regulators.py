@@ -102,7 +102,8 @@ def _stepped(
         return None
     problem = "is flexible, and one of the net's controllers sets it too. Remove one of the two"
     refuse(net, table, flexible & driven, quantity, problem)
-    start, (low, high) = column(net, table, quantity), step_range(net, table)
+    start = column(net, table, quantity)
+    (low, high) = step_range(net, table)
     refuse(net, table, moves & np.isnan(start), quantity, "is missing or NaN")
     names = ("step", "max_step") if table == "shunt" else ("tap_min", "tap_max")
     for name, values in ((quantity, start), *zip(names, (low, high), strict=True)):
@@ -121,7 +122,8 @@ def _stepped(
 
 def _voltages(net: Net, live_buses: Collection[int]) -> pd.DataFrame | None:
     """The first source on each busbar stands for all, with the range that they have in common."""
-    parts, (vm_min, vm_max) = [], voltage_limits(net)
+    parts = []
+    (vm_min, vm_max) = voltage_limits(net)
     for table in VOLTAGE_SOURCES:
         flexible = is_flexible(net, table, "vm_pu") & net[table].bus.isin(live_buses).to_numpy()
         if flexible.any():
@@ -176,7 +178,8 @@ class ParallelTaps:
 
     def __init__(self, net: Net, stepped: pd.DataFrame) -> None:
         """`stepped` has the table and the element of each input that is a position."""
-        ratios, graph = np.zeros((len(stepped), 2), complex), nx.Graph()
+        ratios = np.zeros((len(stepped), 2), complex)
+        graph = nx.Graph()
         busbar = busbars(net)
         for at, (table, index) in enumerate(zip(stepped.table, stepped.element, strict=True)):
             row = net[table].index.get_loc(index)
@@ -215,7 +218,8 @@ def _ratio(net: Net, table: str, row: int) -> tuple[complex, complex]:
     def value(name: str) -> float:
         return column(net, table, name, 0)[row]
 
-    percent, angle = value("tap_step_percent") / 100, np.radians(value("tap_step_degree"))
+    percent = value("tap_step_percent") / 100
+    angle = np.radians(value("tap_step_degree"))
     if (rows := characteristics(net, table).get(row)) is not None:
         rows = rows.dropna(subset=["voltage_ratio", "angle_deg"])
         if len(rows) < 2:

@@ -19,7 +19,8 @@ class SolvedNet(ABC):
 
     def __init__(self, net: Net, ports: pd.DataFrame, outputs: Measurements) -> None:
         self.net, self.ports, self.outputs = net, ports, outputs
-        self.start, self.y_start = ports.start.to_numpy(), outputs.read(net)
+        self.start = ports.start.to_numpy()
+        self.y_start = outputs.read(net)
         self.inputs = int(ports.flexible.sum())  # they come first
         self.is_power = ports.draw.to_numpy() != 0
         self.is_active = (ports.quantity == "p_mw").to_numpy()

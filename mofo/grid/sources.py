@@ -73,7 +73,8 @@ def sources(
     """
     found = []
     for table, side in (*HOLDING_VOLTAGES, ("sgen", ""), ("load", ""), ("storage", "")):
-        index, is_decided = net[table].index, (table, side) in HOLDING_VOLTAGES
+        index = net[table].index
+        is_decided = (table, side) in HOLDING_VOLTAGES
         if not len(index) or not (is_decided or table in beyond.table.values):
             continue
         decided = np.column_stack((is_slack(net, table), np.full(len(index), is_decided)))
@@ -81,7 +82,8 @@ def sources(
         limited = decided.copy()
         if table == "gen" and net.user_pf_options.get("enforce_q_lims"):
             limited[:, 1] = wanted | decided[:, 0]  # pandapower holds the others
-        names, broken = ("p_mw", power_names(side)[1]), beyond[beyond.table.values == table]
+        names = ("p_mw", power_names(side)[1])
+        broken = beyond[beyond.table.values == table]
         for at, name in enumerate(names):
             own = [i for t, i, quantity in named if (t, quantity) == (table, name)]
             wanted |= decided[:, at] & index.isin(own)
@@ -112,14 +114,16 @@ def shares(net: Net) -> dict[End, Array]:
     """Return how much of a change in its node's P and Q falls to each source, as in pandapower."""
     names, nodes, weights, members = [], [], [], []
     for table, side in HOLDING_VOLTAGES:
-        live, q_mvar = feeding(net, table, side), power_names(side)[1]
+        live = feeding(net, table, side)
+        q_mvar = power_names(side)[1]
         low = column(net, table, f"min_{q_mvar}", -NO_Q_LIMIT)
         reach = (column(net, table, f"max_{q_mvar}", NO_Q_LIMIT) - low).clip(max=2 * NO_Q_LIMIT)
         names += [(table, index, side) for index in net[table].index]
         nodes.append(nodes_of(net, buses_at(net, table, side)).clip(0))
         weights.append([column(net, table, "slack_weight", 0.0), reach * (table != "ext_grid")])
         members.append([live & is_slack(net, table), live])
-    node, parts = np.concatenate(nodes), []
+    node = np.concatenate(nodes)
+    parts = []
     for weight, member in zip(np.hstack(weights), np.hstack(members), strict=True):
         weight = weight * member
         weight = np.where(np.bincount(node, weight)[node] > 0, weight, member)  # or else equally

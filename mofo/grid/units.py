@@ -63,7 +63,8 @@ def powers(net: Net, live_buses: Collection[int], inverters: bool) -> pd.DataFra
 
 def stated(net: Net, table: str, name: str) -> Array:
     """Read a limit as the user stated it, which is infinite if only `make_flexible` wrote one."""
-    values, far = column(net, table, name), np.inf if name.startswith("max") else -np.inf
+    values = column(net, table, name)
+    far = np.inf if name.startswith("max") else -np.inf
     if OFFERS in net:
         offers = net[OFFERS][(net[OFFERS].table.values == table) & (net[OFFERS].limit == name)]
         offers = offers.set_index("element").reindex(net[table].index)
@@ -104,7 +105,8 @@ def beyond(powers: pd.DataFrame, profile: pd.DataFrame | None) -> pd.DataFrame:
     start, low, high, floor, ceiling, rating = (
         powers[name].to_numpy() for name in ("start", "min", "max", "floor", "ceiling", "sn_mva")
     )
-    fixed, least = low == high, np.clip(0, low, high)
+    fixed = low == high
+    least = np.clip(0, low, high)
     if profile is not None:
         low = np.where(fixed, profile.min().reindex(powers.index).fillna(powers["min"]), low)
         high = np.where(fixed, profile.max().reindex(powers.index).fillna(powers["max"]), high)
@@ -140,7 +142,8 @@ class Writer:
             scaling = net[table].scaling.to_numpy(dtype=float, copy=True)
             if (scaling[rows] != 1).any():
                 factor = np.ones(len(scaling))
-                factor[rows], scaling[rows] = scaling[rows], 1.0
+                factor[rows] = scaling[rows]
+                scaling[rows] = 1.0
                 net[table]["scaling"] = scaling
                 for name in net[table].columns.intersection(QUANTITIES):
                     net[table][name] = net[table][name] * factor
@@ -155,7 +158,8 @@ def batteries(net: Net, prefix: str) -> pd.DataFrame:
 
     A storage with no `max_e_mwh` is left out. `start` is NaN if the charge is not known.
     """
-    low, high = column(net, "storage", "min_e_mwh", 0.0), column(net, "storage", "max_e_mwh")
+    low = column(net, "storage", "min_e_mwh", 0.0)
+    high = column(net, "storage", "max_e_mwh")
     live = in_service(net, "storage") & np.isfinite(high)
     start = column(net, "storage", "soc_percent") / 100 * high
     given = column(net, "storage", "efficiency_percent", 100.0)

@@ -37,7 +37,9 @@ class GaussNewtonMetric(Metric):
     """G = εI + FᵀF, where FᵀF is the curvature of a cost on the outputs: 2 HᵀH for tracking."""
 
     def __init__(self, cost: Cost, sensitivity: Sensitivity, u: Array, y: Array) -> None:
-        self._cost, self._point, factor = cost, (u, y), cost.factor(sensitivity, u, y)
+        self._cost = cost
+        self._point = (u, y)
+        factor = cost.factor(sensitivity, u, y)
         self.curvatures = np.linalg.eigvalsh(factor @ factor.T).clip(0)
         damping = DAMPING * self.curvatures.max(initial=0.0) or 1.0
         super().__init__(np.full(len(u), damping), factor)
@@ -49,7 +51,8 @@ class GaussNewtonMetric(Metric):
 
 def for_tracking(node: Node, sensitivity: Sensitivity) -> tuple[Metric, str]:
     metric = GaussNewtonMetric(node.cost, sensitivity, *node.start)
-    damping, (weak, strong) = metric.diagonal[0], metric.curvatures
+    damping = metric.diagonal[0]
+    (weak, strong) = metric.curvatures
     reason = (
         f"G = {damping:.2g} I + 2 HᵀH, with H the interface's sensitivity. With G = I, the "
         f"curvatures would be {weak:.3g} and {strong:.3g}. The first term of G damps moves that "
@@ -61,7 +64,8 @@ def for_tracking(node: Node, sensitivity: Sensitivity) -> tuple[Metric, str]:
 
 
 def for_any_cost(study: Study, node: Node, sensitivity: Sensitivity) -> tuple[Metric, str]:
-    layout, is_top = study.layout, node is study.layout.top
+    layout = study.layout
+    is_top = node is study.layout.top
     reference = Conditions(layout).reference() if is_top else layout.grid.start[node.request]
     metric = CurvatureMetric(
         node, sensitivity, reference, study.operation_price if is_top else None
@@ -87,7 +91,8 @@ def for_schedule(study: Study, weight: Array, sensitivity: Sensitivity) -> tuple
         f"gains that curvature for {len(bends)} overloaded branch end(s)."
     )
     # To keep the rank low, all but the sharpest go into the diagonal, by Gershgorin's bound.
-    kept, rest = bends[:MAX_RANK], abs(bends[MAX_RANK:])
+    kept = bends[:MAX_RANK]
+    rest = abs(bends[MAX_RANK:])
     return Metric(base.diagonal + rest.sum(axis=1) @ rest, np.vstack((base.factor, kept))), reason
 
 
@@ -135,8 +140,11 @@ def _bends(sensitivity: Sensitivity, metric: Metric, u: Array, y: Array, limits:
     A limit of radius r with the multiplier λ adds λ / r across the flow's direction. The
     multipliers are estimated by clearing the overloads in the linear model, the worst one first.
     """
-    u, plain = limits.clip(u), len(limits.y_min)
-    flows, seen, rows = limits.flows(y), np.zeros(len(limits.flow_max), bool), []
+    u = limits.clip(u)
+    plain = len(limits.y_min)
+    flows = limits.flows(y)
+    seen = np.zeros(len(limits.flow_max), bool)
+    rows = []
     for _ in range(min(MAX_BENDS, len(flows))):
         excess = np.where(seen, 0.0, abs(flows) - limits.flow_max)
         end = int(excess.argmax())
@@ -156,7 +164,8 @@ def _bends(sensitivity: Sensitivity, metric: Metric, u: Array, y: Array, limits:
         row = across * np.sqrt(cost / cleared / max(abs(flows[end]) - cleared, 1e-3))
         if row @ metric.solve(row) > SLIGHT_BEND:
             rows.append(row)
-        u, flows = u + move, flows + limits.flows(sensitivity @ move)
+        u = u + move
+        flows = flows + limits.flows(sensitivity @ move)
     return np.sqrt(CAUTION) * np.array(rows).reshape(-1, len(u))
 
 
@@ -166,7 +175,9 @@ class CurvatureMetric(Metric):
     def __init__(
         self, node: Node, sensitivity: Sensitivity, reference: Array, price: float | None
     ) -> None:
-        (u, y), ranges, stepped = node.start, widths(node.limits), node.stepped
+        (u, y) = node.start
+        ranges = widths(node.limits)
+        stepped = node.stepped
         moving = node.is_power & (ranges > 0)
         usual = np.sqrt(np.mean(ranges[moving] ** 2)) if moving.any() else 1.0
         self._scale = scale = np.where(node.is_power | (ranges == 0), usual, ranges)
@@ -175,7 +186,8 @@ class CurvatureMetric(Metric):
         # A row on one input alone belongs in the diagonal.
         root = node.cost.root(u, np.nan_to_num(y))
         alone = (np.diff(root.indptr) == 1) & (np.diff(root[:, : len(u)].indptr) == 1)
-        own, self._root = root[alone][:, : len(u)].power(2).sum(axis=0), root[~alone]
+        own = root[alone][:, : len(u)].power(2).sum(axis=0)
+        self._root = root[~alone]
         self._bends = np.zeros((0, len(u)))
         factor, largest, self._rest = self._factor(sensitivity)
 
@@ -196,10 +208,13 @@ class CurvatureMetric(Metric):
 
     def _factor(self, sensitivity: Sensitivity) -> tuple[Array, float, float]:
         """Return F, the largest curvature, and the largest that F leaves out, both scaled."""
-        root, scale, inputs = self._root, self._scale, len(self._scale)
+        root = self._root
+        scale = self._scale
+        inputs = len(self._scale)
         if inputs <= FULL_RANK_INPUTS and root.shape[0] * inputs <= 2e6 or root.shape[0] <= RANK:
             _, sizes, directions = np.linalg.svd(through(root, sensitivity) * scale, False)
-            levels, rest = sizes**2, 0.0
+            levels = sizes**2
+            rest = 0.0
         else:
             levels, directions = _strongest(root, sensitivity, scale)
             rest = float(levels.min()) if len(levels) < inputs else 0.0

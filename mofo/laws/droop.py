@@ -83,7 +83,8 @@ class LocalCurves:
 
     def __init__(self, droop: Droop, node: Node, profiled: Collection[str]) -> None:
         self._droop, self.gain = droop, droop.gain
-        inputs, outputs = node.model.ports.iloc[: len(node.labels)], node.model.outputs
+        inputs = node.model.ports.iloc[: len(node.labels)]
+        outputs = node.model.outputs
         self._p, self._q = (
             np.flatnonzero((inputs.table == "sgen") & (inputs.quantity == quantity))
             for quantity in ("p_mw", "q_mvar")
@@ -102,7 +103,8 @@ class LocalCurves:
 
     def __call__(self, now: Situation, allowed: Array | None) -> tuple[Array, Array]:
         droop, u, limits, (low, high) = self._droop, now.u, now.limits, self._p_range
-        vm_pu, u_next = np.nan_to_num(now.y[self._own_voltage], nan=1.0), u.copy()
+        vm_pu = np.nan_to_num(now.y[self._own_voltage], nan=1.0)
+        u_next = u.copy()
         if self._scheduled.any():
             u_next = np.where(self._scheduled, now.reference[: len(u)], u)
         u_next[self._p] = np.minimum(self._available, limits.u_max[self._p])

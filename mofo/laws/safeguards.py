@@ -91,12 +91,14 @@ class WaitForEffect(Wrapper):
     """
 
     def __call__(self, now: Situation, memory: Waiting | None) -> tuple[Array, Waiting]:
-        u, memory = now.u, memory or Waiting(now.u, now.y)
+        u = now.u
+        memory = memory or Waiting(now.u, now.y)
         if memory.test:
             memory = _follow_test(now, memory, memory.test)
         memory = _follow_delivery(now, _follow_delay(now, memory))
 
-        missing, task_changed = memory.missing[memory.waited :], now.task_changed
+        missing = memory.missing[memory.waited :]
+        task_changed = now.task_changed
         task_changed |= memory.task_changed
         if memory.test or (missing and missing[0] > MAY_BE_MISSING):
             now.feasible = memory.feasible
@@ -198,7 +200,9 @@ class SkipStuckUnits(Wrapper):
     """
 
     def __call__(self, now: Situation, memory: Skipping | None) -> tuple[Array, Skipping]:
-        u, limits, measured = now.u.copy(), now.limits, now.report.measured
+        u = now.u.copy()
+        limits = now.limits
+        measured = now.report.measured
         last = memory or Skipping(measured, 0 * u, 0 * u)
         followed = abs(measured - last.u) > FOLLOWED * abs(last.asked)
         is_readable = abs(last.asked) > READABLE * widths(limits)
@@ -206,9 +210,11 @@ class SkipStuckUnits(Wrapper):
 
         u_next, inner = self.inner(now, last.inner)
         if (stuck := ignored >= IGNORED).any():
-            feasible, without = now.feasible, within(limits, u, np.where(stuck, 0.0, np.inf))
+            feasible = now.feasible
+            without = within(limits, u, np.where(stuck, 0.0, np.inf))
             others, inner = self.inner(now.replace(limits=without), last.inner)
-            u_next, now.feasible = np.where(stuck, u_next, others), feasible
+            u_next = np.where(stuck, u_next, others)
+            now.feasible = feasible
         asked = np.where(followed, 0.0, last.asked) + u_next - u
         return u_next, Skipping(np.where(followed, measured, last.u), asked, ignored, inner)
 
@@ -247,8 +253,11 @@ class LimitMoves(Wrapper):
     is_top: bool  # a lower layer's task changes with each move of the layer above
 
     def __call__(self, now: Situation, last: Limiting | None) -> tuple[Array, Limiting]:
-        u, y, width = now.u.copy(), now.y.copy(), widths(now.limits)
-        here, start = Point(u, y, now.reference), now.limits.clip(u)
+        u = now.u.copy()
+        y = now.y.copy()
+        width = widths(now.limits)
+        here = Point(u, y, now.reference)
+        start = now.limits.clip(u)
         if last is None or (self.is_top and now.task_changed):
             last = Limiting(1.0, 0 * u, here, last and last.inner)
         recent = max(largest(effect_of(u - last.start.u, now)), FADE * last.recent)
@@ -269,7 +278,8 @@ class LimitMoves(Wrapper):
         )
 
     def _limited_step(self, now: Situation, memory: Any, reach: Array) -> tuple[Array, Any]:
-        limits, start = now.limits, now.limits.clip(now.u)
+        limits = now.limits
+        start = now.limits.clip(now.u)
         longest = reach * widths(limits)
         u_next, inner = self.inner(now, memory)
         u_next = limits.clip(u_next)
@@ -282,7 +292,8 @@ class LimitMoves(Wrapper):
         # Else an input with a wide limit would leap, to make up for one with a narrow limit.
         size = largest(move / np.where(longest > 0, widths(limits), np.inf))
         longest = np.minimum(longest, size * widths(limits))
-        feasible, near = now.feasible, within(limits, start, longest)
+        feasible = now.feasible
+        near = within(limits, start, longest)
         u_next, inner = self.inner(now.replace(limits=near), memory)
         now.feasible = feasible  # the run reports on the grid, and not on the move limit
         return near.clip(u_next), inner
@@ -294,7 +305,8 @@ def _next_reach(reach: Array, move: Array, last: Array, share_borne: float) -> A
     turned: Any = (move * last < 0) & (abs(move) > NEGLIGIBLE)
     is_used: Any = abs(move) >= 0.99 * reach  # to within the solver's tolerance
     if len(move) > MANY_INPUTS:  # their move is shortened as a whole, so they share one limit
-        turned, is_used = move @ last < 0 and size > NEGLIGIBLE, is_used.any()
+        turned = move @ last < 0 and size > NEGLIGIBLE
+        is_used = is_used.any()
     reach = np.where(turned, SHRINK * np.minimum(reach, size), np.where(is_used, GROW, 1) * reach)
     least = max(LEAST_SHARE * size, SMALLEST_REACH)
     return np.maximum(np.minimum(reach, GROW * size if share_borne < 1 else 1.0), least)
@@ -329,10 +341,12 @@ class AdaptDamping(Wrapper):
     """
 
     def __call__(self, now: Situation, memory: Damping | None) -> tuple[Array, Damping]:
-        u, G = now.u.copy(), now.metric
+        u = now.u.copy()
+        G = now.metric
         share, last, inner = memory or Damping(1.0, 0 * u)
         if now.task_changed:  # moves also repeat behind a target that moves
-            share, last = 1.0, 0 * u
+            share = 1.0
+            last = 0 * u
         if share < 1:
             now = now.replace(metric=Metric(share * G.diagonal, G.factor))
         u_next, inner = self.inner(now, inner)

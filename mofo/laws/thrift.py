@@ -25,7 +25,9 @@ class Thrifty(Wrapper):
     meter: slice  # the interface's P and Q in y
 
     def __call__(self, now: Situation, memory: Any) -> tuple[Array, Any]:
-        u, limits, meter = now.u.copy(), now.limits, self.meter
+        u = now.u.copy()
+        limits = now.limits
+        meter = self.meter
         u_next, memory = self.inner(now, memory)
         flow = now.y[meter] + now.sensitivity[meter] @ (u_next - u)
         if not (now.feasible and np.isfinite(flow).all()):

@@ -123,7 +123,8 @@ def for_metric(study: Study, layers: Believed, metric: Any) -> tuple[float, floa
         )
         if not len(levels := curvatures()):
             continue
-        low, high = levels[0], levels[-1]
+        low = levels[0]
+        high = levels[-1]
         reason = f"{node.name}: curvatures from {low:.3g} to {high:.3g}."
         if isinstance(node.cost, ScheduleCost):
             bends = worst_bends(study, sensitivity, schedule_curvature(node.cost.weight)[0])
@@ -140,7 +141,8 @@ def for_metric(study: Study, layers: Believed, metric: Any) -> tuple[float, floa
     if not spans:
         return 1.0, 1.0, ["The cost has no curvature, so any gain is stable."]
 
-    low, high = min(spans), HEADROOM * max(spans)
+    low = min(spans)
+    high = HEADROOM * max(spans)
     alpha, beta = stability.best_settings([low, high])
     coupled = _cascade_rate(layers, metrics)
 
@@ -172,13 +174,17 @@ def _cascade_rate(layers: Believed, metrics: dict[str, Metric]) -> Callable[[flo
     tracking = [layer for layer in layers if isinstance(layer[0].cost, TrackingCost)]
     place = {node: slice(2 * at, 2 * at + 2) for at, (node, _) in enumerate(tracking)}
     size = 2 * len(tracking)
-    flows, requests, eye = np.zeros((size, size)), np.zeros((size, size)), np.eye(size)
+    flows = np.zeros((size, size))
+    requests = np.zeros((size, size))
+    eye = np.eye(size)
     for node, sensitivity in reversed(tracking):
-        rows, own = sensitivity[node.model.outputs.meter(0)], place[node]
+        rows = sensitivity[node.model.outputs.meter(0)]
+        own = place[node]
         pull = 2 * metrics[node.name].solve(rows).T
         for child, asked in zip(node.children, node.requests, strict=True):
             flows[own] += rows[:, asked] @ flows[place[child]]
-            requests[place[child], own], pull[asked] = pull[asked], 0.0
+            requests[place[child], own] = pull[asked]
+            pull[asked] = 0.0
         flows[own, own] = rows @ pull
 
     def rate(alpha: float, beta: float) -> float:

@@ -41,14 +41,16 @@ class WholeSteps(Wrapper):
         inner, made, before, decided = memory or Memory()
         u, y = now.u.copy(), now.y.copy()
         if now.task_changed:
-            made, decided = frozenset(), None
+            made = frozenset()
+            decided = None
         elif made and _from_outside(now, *before) > NEW_SITUATION:
             made = frozenset()
 
         positions = np.round(now.limits.clip(u)[self.stepped])
         held = self._within(now.limits, positions, positions)
         if decided is None or largest(limited(y - decided, held)) > NEW_SITUATION:
-            decided, chosen = y, self._best(now, held, made)
+            decided = y
+            chosen = self._best(now, held, made)
             if chosen is not held:  # what the inner law has learnt belongs to the old positions
                 made |= {_operation(positions, chosen.u_min[self.stepped])}
                 inner, before, held, decided = None, (u, y), chosen, None
@@ -58,8 +60,10 @@ class WholeSteps(Wrapper):
     def _best(self, now: Situation, held: Limits, made: frozenset[bytes]) -> Limits:
         """Return the limits that fix the best positions."""
         now = now if self.metric is None else now.replace(metric=self.metric)
-        G, positions = now.metric, held.u_min[self.stepped]
-        wanted, price = now.u - G.solve(now.gradient), G.diagonal[self.stepped].min() / 2
+        G = now.metric
+        positions = held.u_min[self.stepped]
+        wanted = now.u - G.solve(now.gradient)
+        price = G.diagonal[self.stepped].min() / 2
         if not (G.rank or now.gradient[self.stepped].any()):  # only a grid limit can ask for a step
             if clipped(wanted, now.u, now.y, now.sensitivity, held) is not None:
                 return held
@@ -71,7 +75,8 @@ class WholeSteps(Wrapper):
                 return 0.0, cost, move
             return limits.violation(now.u + move, now.y + now.sensitivity @ move), cost, move
 
-        (violation, cost, _), best = judged(held), held
+        (violation, cost, _) = judged(held)
+        best = held
         near = self._within(now.limits, positions - 1, positions + 1)
         _, lowest, relaxed = judged(near)
         # If a whole step paid its price, then half of it would gain a quarter of that price.
@@ -90,7 +95,9 @@ class WholeSteps(Wrapper):
         return best
 
     def _within(self, limits: Limits, low: Array, high: Array) -> Limits:
-        u_min, u_max, at = limits.u_min.copy(), limits.u_max.copy(), self.stepped
+        u_min = limits.u_min.copy()
+        u_max = limits.u_max.copy()
+        at = self.stepped
         u_min[at], u_max[at] = (end.clip(u_min[at], u_max[at]) for end in (low, high))
         return replace(limits, u_min=u_min, u_max=u_max)
 

@@ -105,7 +105,8 @@ def draw_grid(
         if colourbar:
             ax.figure.colorbar(dots, ax=ax, shrink=0.7, label="voltage (pu)")
         vm_min, vm_max = voltage_limits(net)
-        high, low = vm_pu > vm_max + TOLERANCE, vm_pu < vm_min - TOLERANCE
+        high = vm_pu > vm_max + TOLERANCE
+        low = vm_pu < vm_min - TOLERANCE
         around = max(1.7, 6 * size / max(size, 12))
         behind = {"zorder": 2.5, "linewidths": 0}  # so that the dot's colour stays in view
         points(

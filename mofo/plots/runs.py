@@ -49,7 +49,8 @@ def overview(run: Record) -> Figure:
 
 def progress(run: Record, ax: Axes) -> None:
     """Draw the distance to the target or, with none, ‖σ‖, above the settling band."""
-    tracks, band = "distance_mva" in run.history, run.settings["band"]
+    tracks = "distance_mva" in run.history
+    band = run.settings["band"]
     error = errors(run.history).clip(FLOOR * band)
     x = _abscissa(run, ax)
     ax.set_yscale("log")
@@ -104,7 +105,8 @@ def inputs(run: Record, ax: Axes) -> None:
         ax.text(0.5, 0.5, "no inputs recorded", ha="center", transform=ax.transAxes)
         ax.set_yticks([])
         return
-    moves, quantity = table - table.iloc[0], run.inputs.quantity[table.columns]
+    moves = table - table.iloc[0]
+    quantity = run.inputs.quantity[table.columns]
     for name, label, colour in (("p_mw", "P", "blue"), ("q_mvar", "Q", "orange")):
         if (quantity == name).any():
             _bundle(ax, x, moves.loc[:, quantity == name], COLOURS[colour])

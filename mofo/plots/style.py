@@ -150,7 +150,8 @@ class Picture:
     narrow: Figure | None
 
     def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        picture, alt = _small_png(self.fig), self.alt
+        picture = _small_png(self.fig)
+        alt = self.alt
         png = base64.b64encode(picture).decode()
         width = Image.open(io.BytesIO(picture)).width * _CSS_PIXELS_PER_INCH // _DOTS_PER_INCH
         # JupyterLab gives a bare PNG no alt text, so the picture also goes out as HTML.

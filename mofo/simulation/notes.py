@@ -37,7 +37,8 @@ def assumed_delivery(run: Run, grid: SimulatedGrid) -> Iterator[str]:
 def parallel_taps_apart(run: Run, grid: SimulatedGrid) -> Iterator[str]:
     at = grid.layout.grid.stepped_inputs
     if len(at) > 1:
-        parallel, positions = grid.layout.grid.parallel_taps, run.inputs.final.iloc[at]
+        parallel = grid.layout.grid.parallel_taps
+        positions = run.inputs.final.iloc[at]
         spreads = parallel.spreads(positions.to_numpy(), grid.plant.grid.in_use(at))
         for (_, steps), spread in zip(parallel.groups, spreads, strict=True):
             if spread > LEVEL:

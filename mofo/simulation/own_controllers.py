@@ -43,7 +43,8 @@ class OwnControllers:
 
     def at_rest(self, x: Array) -> tuple[Array, Array]:
         """Let them act until none wants to. Return `x` with their positions, and y."""
-        x, measure = x.copy(), self._inner.measure
+        x = x.copy()
+        measure = self._inner.measure
         x[self._positions] = self._values
         y = measure(x)
         for _ in range(ROUNDS):
@@ -59,14 +60,17 @@ class _OfLayer:
     """A copy of one layer's net, in which only the voltages and the positions are kept true."""
 
     def __init__(self, node: Node, layout: Layout, automatic: Array) -> None:
-        self.node, self.net = node, copy_of(node.layer.net)
+        self.node = node
+        self.net = copy_of(node.layer.net)
         self.positions = np.intersect1d(automatic, node.ports)
-        self._ports, outputs = layout.ports.iloc[self.positions], layout.grid.outputs
+        self._ports = layout.ports.iloc[self.positions]
+        outputs = layout.grid.outputs
         buses = node.placement.buses
         self._voltages = outputs.voltages.start + outputs.buses.get_indexer(buses)
         self.net["res_bus"] = pd.DataFrame({"vm_pu": np.nan}, buses.index)
         self.net["controller"] = self.net.controller.loc[runnable(self.net).index]
-        self._controllers, self._accepted = list(self.net.controller.object), None
+        self._controllers = list(self.net.controller.object)
+        self._accepted = None
         for controller in self._controllers:
             controller.initialize_control(self.net)
         Writer(self.net, self._ports)(self.net, self._ports.start.to_numpy())
@@ -86,7 +90,8 @@ class _OfLayer:
 
         def power_flow(net: Net, **options: Any) -> None:
             x[self.positions] = [net[table].at[index, name] for table, index, name in ports]
-            net.res_bus["vm_pu"], net["converged"] = measure(x)[self._voltages], True
+            net.res_bus["vm_pu"] = measure(x)[self._voltages]
+            net["converged"] = True
 
         try:
             run_control(self.net, run=power_flow)

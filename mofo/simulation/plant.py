@@ -159,7 +159,8 @@ class SimulatedGrid:
 
     def _enter_interval(self) -> None:
         profiles = self.study.profiles
-        interval, times = self.step // profiles.steps_per_interval, profiles.table.index
+        interval = self.step // profiles.steps_per_interval
+        times = profiles.table.index
         self.conditions.follow(self.layout.profiled, self._profile[interval])
         if self.layout.targets is not None:
             self.conditions.retarget(*self.layout.targets[interval])
@@ -187,7 +188,8 @@ class SimulatedGrid:
         if not is_silent:
             now.switchings += (Switching(node.name, table, index, on),)
         if len(at := self.layout.grid.stepped_inputs):  # a tap that is off stays where it is
-            reach, positions = np.where(self.plant.grid.in_use(at), np.inf, 0.0), now.set_points[at]
+            reach = np.where(self.plant.grid.in_use(at), np.inf, 0.0)
+            positions = now.set_points[at]
             now.cap("switched off", at, positions - reach, positions + reach)
         self.last_change = max(self.last_change, self.step)
 
@@ -246,7 +248,8 @@ class SwitchedPlant:
     """Makes its `inner` plant anew whenever an element of the grid is turned on or off."""
 
     def __init__(self, grid: Grid, choice: Any) -> None:
-        self.choice, self.is_users = choice, not isinstance(choice, str)
+        self.choice = choice
+        self.is_users = not isinstance(choice, str)
         self.connected: Array | None = None  # of each port, once anything was switched
         self.delivered = grid.start
         self.assumes_delivery = False  # whether a user's plant has not said what was delivered
@@ -284,7 +287,8 @@ class SwitchedPlant:
             given = "None" if answer is None else f"the shape {y.shape}"
             raise InputError(f"the plant must return {outputs.size} outputs, not {given}")
         if (bad := ~np.isfinite(y) & np.isfinite(self.grid.y_start)).any():
-            name, value = outputs.names[bad.argmax()], y[bad.argmax()]
+            name = outputs.names[bad.argmax()]
+            value = y[bad.argmax()]
             raise StepFailed(f"the plant returned outputs that are not finite ({name} is {value})")
         return y
 

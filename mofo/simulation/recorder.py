@@ -72,11 +72,13 @@ class Recorder:
                 "Choose fewer signals with record=, or fewer steps"
             )
         self._tables = {name: np.empty((steps, len(kept))) for name, kept in self._columns.items()}
-        self._chunk, self._count = max(1, CHUNK_VALUES // outputs.size), 0
+        self._chunk = max(1, CHUNK_VALUES // outputs.size)
+        self._count = 0
         self._waiting: list[Snapshot] = []
         self._interval = grid.study.profiles.steps_per_interval if grid.study.profiles else 1
         self.shortfall: Shortfall | None = None  # the last one that ended an interval
-        self._charge, self._failure = charge_in(grid.conditions), ""
+        self._charge = charge_in(grid.conditions)
+        self._failure = ""
         self._cut_off: set[int] = set()
         self._last = grid.y, grid.delivered, grid.plant.grid  # of the last step recorded
 
@@ -133,7 +135,8 @@ class Recorder:
     def tables(self, gains: Sequence[float] | float = 1.0) -> dict[str, pd.DataFrame]:
         """Return the history, the interfaces' flows and each signal. `gains` are the laws'."""
         self._flush()
-        steps, layout = np.arange(self._count)[:, None], self._grid.layout
+        steps = np.arange(self._count)[:, None]
+        layout = self._grid.layout
         # While a layer is idle, its last direction still counts.
         latest = steps - steps % np.array([node.layer.every for node in layout.nodes], int)
         sigma = np.linalg.norm(np.take_along_axis(self._tables["moves"], latest, 0) / gains, axis=1)
@@ -153,7 +156,9 @@ class Recorder:
 
     def run(self, gains: Sequence[float] | float, settings: dict[str, Any]) -> Run:
         study, layout, now = self._grid.study, self._grid.layout, self._grid.conditions
-        tables, outputs, (y, delivered, grid) = self.tables(gains), layout.grid.outputs, self._last
+        tables = self.tables(gains)
+        outputs = layout.grid.outputs
+        (y, delivered, grid) = self._last
         history = tables["history"]
         history["infeasible"] = history["infeasible"].to_numpy(bool)
         if layout.target is not None:
@@ -199,7 +204,8 @@ def evaluate(layout: Layout, snapshots: Sequence[Snapshot]) -> dict[str, Array]:
     """Return a row for each step of: the signals, the history, and the other tables."""
     stacked = Snapshot(*map(np.array, zip(*snapshots, strict=True)))  # type: ignore[arg-type]
     y, top, outputs, ports = stacked.y, layout.top, layout.grid.outputs, layout.inputs
-    inputs, delivered = slice(len(ports)), layout.delivered(stacked.delivered, y)
+    inputs = slice(len(ports))
+    delivered = layout.delivered(stacked.delivered, y)
     vm_pu, loading, sources = outputs.values(y)
 
     flows = [np.zeros((len(y), 0))]

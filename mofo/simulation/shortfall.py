@@ -28,7 +28,9 @@ class Shortfall(NamedTuple):
 
     def layers_to_blame(self, layout: Layout) -> list[str]:
         """Name the layers with broken limits, if a power flow shows that all limits can hold."""
-        outputs, plant, x = self.grid.outputs, self.grid.plant(), self.x.copy()
+        outputs = self.grid.outputs
+        plant = self.grid.plant()
+        x = self.x.copy()
         inputs = slice(0, self.grid.inputs)
         low, high = (np.where(self.grid.by_kind(1, 1, 0), end, x) for end in (self.low, self.high))
         limits = Limits(
@@ -37,7 +39,8 @@ class Shortfall(NamedTuple):
             *outputs.as_limits(),
             **layout.inverters.polygons(low, high, inputs),
         )
-        project, G = HastyProjector(limits), Metric(np.maximum(widths(limits), TOLERANCE) ** -2)
+        project = HastyProjector(limits)
+        G = Metric(np.maximum(widths(limits), TOLERANCE) ** -2)
         with suppress(StepFailed):
             y = plant.measure(x)
             broken = [

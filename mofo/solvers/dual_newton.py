@@ -102,7 +102,8 @@ def outlines(limits: Limits) -> Outlines | None:
     reach = np.hstack((limits.u_rows_max.reshape(-1, sides), *bounds)).clip(max=UNLIMITED)
     normal, reach = normal / abs(normal), reach / abs(normal)
     turn = normal[:, :, None] * normal[:, None, :].conj()  # side by other side
-    room, slope = reach[:, None, :] - reach[:, :, None] * turn.real, -turn.imag
+    room = reach[:, None, :] - reach[:, :, None] * turn.real
+    slope = -turn.imag
     parallel = abs(slope) < 1e-12
     ends = room / np.where(parallel, 1.0, slope)
     first = np.where(slope < -1e-12, ends, -np.inf).max(axis=2)
@@ -122,24 +123,30 @@ class Polygons(Box):
         self, low: Array, high: Array, diagonal: Array, shapes: Outlines, u: Array
     ) -> None:
         super().__init__(low, high, diagonal)
-        self._shapes, self._u = shapes, u[shapes.pairs].view(complex)
+        self._shapes = shapes
+        self._u = u[shapes.pairs].view(complex)
 
     def nearest(self, point: Array) -> tuple[Array, Any]:
         move, free = super().nearest(point)
         pairs, normal, reach, first, last = self._shapes
         clipped = move[pairs].view(complex) + self._u
         out = np.flatnonzero(((clipped * normal.conj()).real > reach + 1e-15).any(axis=1))
-        pairs, first, last, u = pairs[out], first[out], last[out], self._u[out]
+        pairs = pairs[out]
+        first = first[out]
+        last = last[out]
+        u = self._u[out]
 
         # Take the nearest point of each side, and then the nearest of those.
         d_p, d_q = self.diagonal[pairs].T[:, :, None]
-        foot, tangent = normal[out] * reach[out], 1j * normal[out]
+        foot = normal[out] * reach[out]
+        tangent = 1j * normal[out]
         gap = point[pairs].view(complex) + u - foot
         squared = d_p * tangent.real**2 + d_q * tangent.imag**2
         wanted = (d_p * gap.real * tangent.real + d_q * gap.imag * tangent.imag) / squared
         taken = np.maximum(np.minimum(wanted, last), first)
         # The squared distance, less the part that all sides share and that would hide the rest.
-        to_side, to_point = foot + taken * tangent - clipped[out], gap + foot - clipped[out]
+        to_side = foot + taken * tangent - clipped[out]
+        to_point = gap + foot - clipped[out]
         distance = d_p * to_side.real * (to_side - 2 * to_point).real
         distance += d_q * to_side.imag * (to_side - 2 * to_point).imag
         best = np.arange(len(out)), np.where(last >= first, distance, np.inf).argmin(axis=1)
@@ -182,7 +189,8 @@ def dual_newton(
     multipliers: Array,
 ) -> tuple[Array, Array] | None:
     """Return the move and the multipliers, or None if they prove the QP infeasible."""
-    rank, floor = metric.rank, np.zeros(len(multipliers))
+    rank = metric.rank
+    floor = np.zeros(len(multipliers))
     if rank:
         rows = np.vstack((metric.factor, rows))
         room = np.concatenate((metric.factor @ target, room))
@@ -190,7 +198,8 @@ def dual_newton(
         floor[:rank] = -np.inf
     diagonal = metric.diagonal
     weight = np.einsum("ij,j,ij->i", rows, 1 / diagonal, rows) + soft + 1e-30  # squared lengths
-    strict, damping = not soft[rank:].any(), 1e-9
+    strict = not soft[rank:].any()
+    damping = 1e-9
 
     for iteration in range(min(ITERATIONS, 100 * ITERATIONS // (len(rows) + 1) + 1)):
         unclipped = target - multipliers @ rows / diagonal

@@ -25,7 +25,9 @@ class Problem:
     ) -> None:
         self.sensitivity, self.limits, self.u = sensitivity, limits, u
         self.u_rows: Any = None if limits.u_rows is None else sparse.csr_array(limits.u_rows)
-        self.target, self.low, self.high = wanted - u, limits.u_min - u, limits.u_max - u
+        self.target = wanted - u
+        self.low = limits.u_min - u
+        self.high = limits.u_max - u
         self.plain = len(limits.y_min)
         self.grid_rows = self.plain + len(limits.flow_max)
 
@@ -45,11 +47,13 @@ class Problem:
     def rows(self, which: Array) -> Array:
         """Return the upper-limit rows numbered `which`, in full."""
         rows = np.empty((len(which), len(self.target)))
-        plain, extra = which < self.plain, which >= self.grid_rows
+        plain = which < self.plain
+        extra = which >= self.grid_rows
         rows[plain] = self.sensitivity[which[plain]]
         if np.count_nonzero(flow := ~(plain | extra)):
             number = which[flow] - self.plain
-            real, direction = self.plain + 2 * number, self.direction[number, None]
+            real = self.plain + 2 * number
+            direction = self.direction[number, None]
             rows[flow] = (
                 direction.real * self.sensitivity[real]
                 + direction.imag * self.sensitivity[real + 1]

@@ -127,7 +127,8 @@ class SafeBox:
             return limits.rows_broken_by(u)
         if limits.broken_by(u, y):
             return True
-        low, high = np.maximum(limits.y_min, -WIDE), np.minimum(limits.y_max, WIDE)
+        low = np.maximum(limits.y_min, -WIDE)
+        high = np.minimum(limits.y_max, WIDE)
         flows = limits.flows(np.where(np.isnan(y), 0.0, y))
         to_circle = (limits.flow_max - abs(flows)) / np.sqrt(2)
         self._centre = np.concatenate(((low + high) / 2, flows.view(float)))
@@ -140,7 +141,8 @@ class SmallQP:
     """Keep the bounds, the voltages and the flows near their limits, in one warm DAQP model."""
 
     def __init__(self, metric: Metric) -> None:
-        self._cost, self._watched = metric.matrix(), np.zeros(0, dtype=int)
+        self._cost = metric.matrix()
+        self._watched = np.zeros(0, dtype=int)
         self._sensitivity: Array | None = None
         self._limits: Limits | None = None
         self._box = SafeBox()
@@ -159,7 +161,8 @@ class SmallQP:
             return None
         if limits is not self._limits or sensitivity is not self._sensitivity:
             self._prepare(sensitivity, limits)
-        now, turned = np.concatenate((u, y))[self._kept], None
+        now = np.concatenate((u, y))[self._kept]
+        turned = None
         if watching := len(self._watched):
             flows = limits.flows(y)[self._watched]
             now[-watching:] = size = abs(flows)
@@ -183,9 +186,12 @@ class SmallQP:
         return None if self._box.broken_by(chosen, expected, self._others) else chosen
 
     def _prepare(self, sensitivity: Array, limits: Limits) -> None:
-        inputs, plain, watched = len(limits.u_min), len(limits.y_min), self._watched
+        inputs = len(limits.u_min)
+        plain = len(limits.y_min)
+        watched = self._watched
         moving = np.flatnonzero(abs(sensitivity[:plain]).max(axis=1, initial=0.0) > 1e-6)
-        outputs, most = np.concatenate((moving, plain + 2 * watched)), limits.flow_max[watched]
+        outputs = np.concatenate((moving, plain + 2 * watched))
+        most = limits.flow_max[watched]
         self._kept = np.concatenate((np.arange(inputs), inputs + outputs))
         self._upper = np.concatenate((limits.u_max, limits.y_max[moving], most)).clip(max=1e20)
         self._lower = np.concatenate((limits.u_min, limits.y_min[moving], -most)).clip(min=-1e20)
@@ -197,7 +203,8 @@ class SmallQP:
         if sensitivity is not self._sensitivity:
             self._rows = sensitivity[outputs]
             self._slopes = self._rows[len(moving) :] + 1j * sensitivity[plain + 2 * watched + 1]
-            self._model, wide = daqp.Model(), np.ones(len(self._kept))
+            self._model = daqp.Model()
+            wide = np.ones(len(self._kept))
             self._model.setup(self._cost, np.zeros(inputs), self._rows, wide, -wide)
             self._model.settings = {"primal_tol": 1e-11, "eps_prox": 0}
         self._sensitivity, self._limits = sensitivity, limits

@@ -50,7 +50,8 @@ class CvxpySolver:
         if key not in self._stated:
             self._stated[key] = self._state(cp, *key)
         stated = self._stated[key]
-        low, high = np.maximum(problem.low, -FAR), np.minimum(problem.high, FAR)
+        low = np.maximum(problem.low, -FAR)
+        high = np.minimum(problem.high, FAR)
         rows = problem.rows(np.arange(problem.size))
         # A limit that no move can reach is brought near, as the tolerances are relative to it.
         reach = np.minimum(abs(rows) @ np.maximum(abs(low), abs(high)) + 1, FAR)
@@ -75,7 +76,8 @@ class CvxpySolver:
         return None
 
     def _state(self, cp: Any, softness: float, size: int, grid_rows: int) -> Any:
-        metric, inputs = self._metric, len(self._metric.diagonal)
+        metric = self._metric
+        inputs = len(self._metric.diagonal)
         move = cp.Variable(inputs, name="move")
         target, low, high = (cp.Parameter(inputs, name=name) for name in ("target", "low", "high"))
         cost = cp.sum_squares(cp.multiply(np.sqrt(metric.diagonal), move - target))

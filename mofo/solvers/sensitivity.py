@@ -52,7 +52,9 @@ class SparseSensitivity(NDArrayOperatorsMixin):
     columns, cost sparse solves. Anything else forms H in full, if it is not too large for that.
     """
 
-    is_factored, ndim, dtype = True, 2, np.dtype(float)
+    is_factored = True
+    ndim = 2
+    dtype = np.dtype(float)
 
     def __init__(self, c: Any, jacobian: SparseLU, b: Any, d: Any, turned: bool = False) -> None:
         self.c, self.b, self.d = (sparse.csr_array(part) for part in (c, b, d))

@@ -41,7 +41,8 @@ class SparseSolver:
                 return None
 
         # PIQP needs the cost scaled to about 10, so the violation is guessed, and then corrected.
-        best, move = None, np.clip(0.0, problem.low, problem.high)
+        best = None
+        move = np.clip(0.0, problem.low, problem.high)
         for size in (1e1, 1e2, 1e4, 1e0):
             guess = self._cost(problem, move, softness)
             move, info = self._attempt(problem, softness, min(size / guess, 1.0), CAREFUL)
@@ -60,14 +61,19 @@ class SparseSolver:
     def _attempt(
         self, problem: Problem, softness: float, weight: float, settings: dict[str, Any]
     ) -> tuple[Array, Any]:
-        metric, sensitivity, inputs = self._metric, problem.sensitivity, len(problem.target)
+        metric = self._metric
+        sensitivity = problem.sensitivity
+        inputs = len(problem.target)
         if isinstance(sensitivity, SparseSensitivity):
             c, jacobian = sensitivity.c, sensitivity.jacobian.matrix
             b, d = sensitivity.b, sensitivity.d
         else:
-            c, jacobian = _zeros(len(sensitivity), 0), _zeros(0, 0)
-            b, d = _zeros(0, inputs), sparse.csr_array(sensitivity)
-        states, rank = jacobian.shape[0], metric.rank
+            c = _zeros(len(sensitivity), 0)
+            jacobian = _zeros(0, 0)
+            b = _zeros(0, inputs)
+            d = sparse.csr_array(sensitivity)
+        states = jacobian.shape[0]
+        rank = metric.rank
         slacks = problem.grid_rows if softness else 0
         # Slacks are in units of 1e-4 or so, which keeps both their cost and their rows in scale.
         slack_unit = softness**0.25 if softness else 1.0
@@ -77,7 +83,8 @@ class SparseSolver:
         blocks = [[reading @ d, reading @ c, _zeros(problem.grid_rows, rank), give]]
         if problem.u_rows is not None:
             blocks.append([problem.u_rows, None, None, None])
-        upper, lower = problem.room[: problem.size], -problem.room[problem.size :]
+        upper = problem.room[: problem.size]
+        lower = -problem.room[problem.size :]
         limited = np.flatnonzero(np.isfinite(upper) | np.isfinite(lower))
         equalities = [
             [-b, jacobian, None, _zeros(states, slacks)],
@@ -101,7 +108,8 @@ class SparseSolver:
             np.concatenate((problem.high, free)),
         )
         solver.solve()
-        result, self.multipliers = solver.result, np.zeros(len(problem.room))
+        result = solver.result
+        self.multipliers = np.zeros(len(problem.room))
         self.multipliers.reshape(2, -1)[:, limited] = np.array((result.z_u, result.z_l)) / weight
         return np.array(result.x[:inputs]), result.info
 

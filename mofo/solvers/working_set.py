@@ -25,7 +25,8 @@ class WorkingSetSolver:
         inputs = len(metric.diagonal)
         dual = inputs > MANY_INPUTS and 4 * metric.rank < inputs
         self._matrix = None if dual else metric.matrix()
-        self.active, self._multipliers = np.zeros(0, dtype=int), np.zeros(metric.rank)
+        self.active = np.zeros(0, dtype=int)
+        self._multipliers = np.zeros(metric.rank)
         self._size = self._grid_rows = 0  # of the last problem
         self._limits: Limits | None = None
         self._outlines: Outlines | None = None  # of those limits; they are slow to find
@@ -39,14 +40,16 @@ class WorkingSetSolver:
         if self._matrix is not None:
             return None
         if problem.limits is not self._limits:
-            self._limits, self._outlines = problem.limits, outlines(problem.limits)
+            self._limits = problem.limits
+            self._outlines = outlines(problem.limits)
         box = problem.low, problem.high, self._metric.diagonal
         return Polygons(*box, self._outlines, problem.u) if self._outlines else Box(*box)
 
     def solve(self, problem: Problem, softness: float) -> Array | None:
         """Return the best move, or None if the QP is infeasible."""
         if problem.size != self._size:  # a law's own limits may have other rows
-            self.active, self._multipliers = self.active[:0], self._multipliers[: self._metric.rank]
+            self.active = self.active[:0]
+            self._multipliers = self._multipliers[: self._metric.rank]
             self._size, self._grid_rows = problem.size, problem.grid_rows
         most = MAX_SOFT_ROWS if softness else MAX_ROWS
         if len(self.active) <= most:
@@ -68,7 +71,8 @@ class WorkingSetSolver:
         needed = problem.room[working] < UNLIMITED  # a law's last QP may have had other limits
         if units and units.holds_rows:
             needed &= working % problem.size < problem.grid_rows
-        working, multipliers = working[needed], multipliers[np.append(np.ones(rank, bool), needed)]
+        working = working[needed]
+        multipliers = multipliers[np.append(np.ones(rank, bool), needed)]
         for _ in range(100):
             lower, which = np.divmod(working, problem.size)
             rows = problem.rows(which)
@@ -104,7 +108,8 @@ class WorkingSetSolver:
     ) -> tuple[Array, Array] | None:
         """Solve with DAQP. Each soft row gets a slack variable, scaled to cost ½ t²."""
         assert self._matrix is not None
-        cost, inputs = self._matrix, len(problem.target)
+        cost = self._matrix
+        inputs = len(problem.target)
         linear = -(cost @ problem.target)
         if soft is not None:
             cost = np.eye(inputs + len(room))

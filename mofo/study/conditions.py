@@ -173,7 +173,8 @@ class Conditions:
     def retarget(self, p_mw: float, q_mvar: float) -> None:
         """NaN leaves that part of the target as it is."""
         new = np.array([p_mw, q_mvar], float)
-        self.target, self._reference = np.where(np.isnan(new), self.target, new), None
+        self.target = np.where(np.isnan(new), self.target, new)
+        self._reference = None
 
     def narrow(self, low: Array, high: Array) -> None:
         """Keep the ports within these bounds too, as far as their own limits allow."""
@@ -183,7 +184,8 @@ class Conditions:
     def cap(self, cause: str, positions: Array, low: Array, high: Array) -> None:
         """Keep these ports within these bounds, even against their own limits."""
         self._caps[cause] = positions, low, high
-        new, old = np.array(self._combined()), np.array((self.low, self.high))
+        new = np.array(self._combined())
+        old = np.array((self.low, self.high))
         if (new[:, positions] != old[:, positions]).any():
             self._publish()
 
@@ -216,7 +218,8 @@ class Conditions:
         change = np.nan_to_num(self._requests.losses(powers) - self._losses)  # NaN: a lost reading
         if abs(change).max() < 1e-3 * self._layout.band:
             return
-        self._losses, before = self._losses + change, self.schedule
+        self._losses = self._losses + change
+        before = self.schedule
         self._schedule(before)
         if self._is_new_interval:
             self.set_points = self.set_points + (self.schedule - before)
@@ -283,7 +286,10 @@ class ProfileRules:
         """Return the set points, limits and schedule of the ports `at`, under the new `value`."""
         self._check(at)
         scaled, available, fixed = self._scaled[at], self._available[at], self._fixed[at]
-        before, low, high, share = x[at], self._low[at], self._high[at], self.share[at]
+        before = x[at]
+        low = self._low[at]
+        high = self._high[at]
+        share = self.share[at]
         first = np.isnan(self.last[at])
         last = np.where(first, self._start[at], self.last[at])
 

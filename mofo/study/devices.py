@@ -42,7 +42,8 @@ class Charge(Device):
         start, self._empty, self.full, efficiency = columns
         self.memory = np.where(np.isnan(start), (self._empty, self.full), start)
         # The MWh that one MW at the terminals adds in a step, and takes away.
-        self._charging, self._discharging = hours * efficiency, hours / efficiency
+        self._charging = hours * efficiency
+        self._discharging = hours / efficiency
 
     @property
     def percent(self) -> Array:
@@ -55,7 +56,8 @@ class Charge(Device):
     def start(self, conditions: Conditions) -> None:
         """Allow the powers that would just empty, and just fill, each storage in one step."""
         least, most = self._energies()
-        stored, free = most - self._empty, self.full - least
+        stored = most - self._empty
+        free = self.full - least
         stored, free = (np.where(mwh > 1e-12, mwh, 0.0) for mwh in (stored, free))  # rounding
         conditions.cap("charge", self.positions, -stored / self._discharging, free / self._charging)
 
@@ -76,7 +78,8 @@ class UsersDevices(Device):
                 raise InputError(f"a device needs `inputs` and a method `limits`, not {device!r}")
             if unknown := [label for label in listed(device.inputs) if label not in units]:
                 raise InputError(f"devices: {unknown[0]!r} is not a unit's input in Study.inputs")
-        self._devices, self._ports = devices, len(layout.ports)
+        self._devices = devices
+        self._ports = len(layout.ports)
         self._own = [layout.ports.index.get_indexer(listed(d.inputs)) for d in devices]
         self.positions = np.unique(np.concatenate(self._own))
 
@@ -86,7 +89,8 @@ class UsersDevices(Device):
 
     def update(self, step: int, delivered: Array, conditions: Conditions) -> None:
         self.memory = self.memory or [None] * len(self._devices)
-        low, high = np.full(self._ports, -np.inf), np.full(self._ports, np.inf)
+        low = np.full(self._ports, -np.inf)
+        high = np.full(self._ports, np.inf)
         for number, (device, at) in enumerate(zip(self._devices, self._own, strict=True)):
             own = delivered[np.searchsorted(self.positions, at)]
             answer = device.limits(step, own, self.memory[number])
@@ -106,7 +110,8 @@ class UsersDevices(Device):
 
 def devices_of(study: Study, users: Sequence[Any] = (), steps_at_once: int = 1) -> list[Device]:
     """Return new devices for one run, in which each measurement stands for `steps_at_once`."""
-    layout, seconds = study.layout, seconds_a_step(study)
+    layout = study.layout
+    seconds = seconds_a_step(study)
     devices: list[Device] = []
     if len(layout.grid.stepped_inputs):
         devices.append(Taps(layout))

@@ -136,7 +136,8 @@ class Layout:
 
     def metrics(self, value: Any) -> dict[str, Metric]:
         """Read `metric`: None for the study's own, a G for each layer, or one over all inputs."""
-        nodes, inputs = {node.name: node for node in self.nodes}, self.inputs
+        nodes = {node.name: node for node in self.nodes}
+        inputs = self.inputs
         if value is None or isinstance(value, Mapping):
             given = self.by_layer("metric", value or {})
             return {
@@ -146,7 +147,8 @@ class Layout:
         joint = as_metric(in_order("metric", value, inputs.index), len(inputs))
         if len(nodes) == 1:
             return dict.fromkeys(nodes, joint)
-        full, layer = joint.matrix() if joint.rank else joint.diagonal, inputs.layer.to_numpy()
+        full = joint.matrix() if joint.rank else joint.diagonal
+        layer = inputs.layer.to_numpy()
         if joint.rank and abs(full[layer[:, None] != layer]).max() > 1e-9 * abs(full).max():
             raise InputError(
                 "metric couples inputs of different layers, but each controller knows only its own"
@@ -284,13 +286,16 @@ class Layout:
         if isinstance(event, NewTarget):
             self.check_target("NewTarget")
         if isinstance(event, Trip) and event.table == "gen":
-            net, node = self.grid.net, self.node(event.layer)
+            net = self.grid.net
+            node = self.node(event.layer)
             slacks = net.gen.index[column(net, "gen", "slack") * net.gen.in_service > 0]
             alone = list(slacks) == [node.placement.index("gen", event.index)]
             if alone and not net.ext_grid.in_service.any():
                 raise InputError(f"Trip: gen {event.index} is the only slack, so it cannot trip")
         if isinstance(event, Switch):
-            node, table, index = self.node(event.layer), event.table, event.index
+            node = self.node(event.layer)
+            table = event.table
+            index = event.index
             is_own = index in node.layer.net[table].index
             if not is_own or node.placement.index(table, index) not in self.grid.net[table].index:
                 raise InputError(f"Switch: layer {node.name!r} has no {table} {index} to switch")
@@ -308,7 +313,8 @@ class Requests:
     def __init__(self, ports: pd.DataFrame) -> None:
         self.positions = np.flatnonzero(ports.table == "request")
         self._is_active = (ports.quantity == "p_mw").to_numpy()
-        self._start, self._sums = ports.start.to_numpy(), []
+        self._start = ports.start.to_numpy()
+        self._sums = []
         for request in self.positions[::-1]:  # lower ones first, so a change climbs every level
             layer, quantity = ports.element.iloc[request], ports.quantity.iloc[request]
             at = np.flatnonzero(ports.live & (ports.layer == layer) & (ports.quantity == quantity))
@@ -325,7 +331,8 @@ class Requests:
 
     def following(self, old: Array, new: Array, losses: Array) -> Array:
         """Return `new`, with each request moved from `old` as the units and `losses` below it."""
-        change, new = new - old, new.copy()
+        change = new - old
+        new = new.copy()
         for request, at, draw in self._sums:
             change[request] = draw @ change[at] + losses[request]
             new[request] = old[request] + change[request]
@@ -333,7 +340,8 @@ class Requests:
 
     def losses(self, delivered: Array) -> Array:
         """Return how much more active power each lower grid loses than at the start."""
-        change, losses = delivered - self._start, np.zeros(len(delivered))
+        change = delivered - self._start
+        losses = np.zeros(len(delivered))
         for request, at, draw in self._sums:
             losses[request] = (change[request] - draw @ change[at]) * self._is_active[request]
         return losses

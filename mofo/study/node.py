@@ -92,7 +92,8 @@ class Node:
 
     def sources_in_plant(self) -> Iterator[Source]:
         for source in self.sources:
-            meter, (table, index, _) = self.in_plant(source.meter), source.name
+            meter = self.in_plant(source.meter)
+            (table, index, _) = source.name
             yield source._replace(name=meter.unit or (self.prefix + table, index, ""), meter=meter)
 
     def settable(self, study: Stated, joined: Net, profile: pd.DataFrame | None) -> pd.DataFrame:
@@ -134,12 +135,15 @@ class Node:
         """Find its place among the study's `ports`, and make its model, cost and limits."""
         self.ports = np.flatnonzero(ports.layer == self.name)
         own = ports.iloc[self.ports]
-        inputs, first = own[own.flexible], int(self.ports[0])
-        self.inputs, self.labels = slice(first, first + len(inputs)), inputs.index
+        inputs = own[own.flexible]
+        first = int(self.ports[0])
+        self.inputs = slice(first, first + len(inputs))
+        self.labels = inputs.index
         self.requests = [np.flatnonzero(inputs.element == child.name) for child in self.children]
 
         if self.is_top and not self.children:
-            self.model, self.rows = plant, slice(None)
+            self.model = plant
+            self.rows = slice(None)
         else:
             self.model = self._own_model(own, plant)
             self.rows = self._rows_in(plant.outputs)

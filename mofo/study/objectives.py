@@ -205,7 +205,9 @@ class TrackingCost(Cost):
         return ((y[..., self.rows] - reference) ** 2).sum(axis=-1)
 
     def gradient(self, u: Array, y: Array, reference: Array) -> tuple[None, Array]:
-        by_y, p, q = np.zeros(len(y)), self.rows.start, self.rows.stop - 1
+        by_y = np.zeros(len(y))
+        p = self.rows.start
+        q = self.rows.stop - 1
         by_y[p], by_y[q] = 2 * (y[p] - reference[0]), 2 * (y[q] - reference[1])
         return None, by_y
 

@@ -86,7 +86,8 @@ class TrackVoltage(Addable):
         buses = grid.outputs.buses if self.buses is None else self.buses
         if unknown := set(buses) - set(grid.outputs.buses):
             raise InputError(f"TrackVoltage: the net has no bus {unknown.pop()}")
-        names, ones = [f"bus.{bus}.vm_pu" for bus in buses], np.ones(len(buses))
+        names = [f"bus.{bus}.vm_pu" for bus in buses]
+        ones = np.ones(len(buses))
         return PolynomialCost(grid, names, c0=0.0, c1=0 * ones, c2=ones, centre=self.vm_pu)
 
 
@@ -163,7 +164,8 @@ class PriceCost(PolynomialCost):
                 constant += c1 * power + c2 * power**2
         c1, c2, of_slack = np.reshape(slopes, (-1, 3)).T
         super().__init__(grid, names, constant, c1, c2)
-        self._of_slack, self._losses = (of_slack > 0) & (self.at >= grid.inputs), LossCost(grid)
+        self._of_slack = (of_slack > 0) & (self.at >= grid.inputs)
+        self._losses = LossCost(grid)
         self._draw = grid.demand[: grid.inputs]
         self._is_balance = self._of_slack.sum() == 1 and self._balance_holds(grid)
 
@@ -175,10 +177,8 @@ class PriceCost(PolynomialCost):
         """Tell whether only the inputs and the branches' losses change the slack's power."""
         if grid.circuit is None:
             return False
-        H, row = (
-            grid.plant(steps=False).linearise(grid.start),
-            self.at[self._of_slack] - grid.inputs,
-        )
+        H = grid.plant(steps=False).linearise(grid.start)
+        row = self.at[self._of_slack] - grid.inputs
         by_balance = self._draw + grid.losses.gradient(grid.y_start) @ H
         return np.allclose(by_balance, grid.outputs.base_mva * H[row][0], rtol=1e-5, atol=1e-6)
 
@@ -188,10 +188,8 @@ class PriceCost(PolynomialCost):
         by_u, by_y = super().gradient(u, y, reference)
         if not self._is_balance:
             return by_u, by_y
-        price, row = (
-            self.slopes(self.signals(u, y))[self._of_slack][0],
-            self.at[self._of_slack] - len(u),
-        )
+        price = self.slopes(self.signals(u, y))[self._of_slack][0]
+        row = self.at[self._of_slack] - len(u)
         by_y[row] = 0.0
         return by_u + price * self._draw, by_y + price * self._losses.gradient(u, y, reference)[1]
 

@@ -92,10 +92,13 @@ class Profiles:
         if dayfirst not in (None, True, False):
             raise InputError(f"dayfirst must be True, False or None, not {dayfirst!r}")
         if isinstance(source, pd.DataFrame):
-            origin, cells, delimiter = "profiles", _as_cells(source), None
+            origin = "profiles"
+            cells = _as_cells(source)
+            delimiter = None
         else:
             path = as_path("profiles", source, "a DataFrame or a path")
-            origin, (cells, delimiter) = str(source), read_table(path, HEADING, sheet)
+            origin = str(source)
+            (cells, delimiter) = read_table(path, HEADING, sheet)
         notes: list[str] = []
         try:
             values, others = _split(cells, notes)

@@ -107,7 +107,8 @@ class Stated:
         if self.operation_price is not None:
             number("operation_price", self.operation_price, 0)
         if self.step_seconds is not None:
-            given, used = positive("step_seconds", self.step_seconds), seconds_a_step(self)
+            given = positive("step_seconds", self.step_seconds)
+            used = seconds_a_step(self)
             if used is not None and abs(given - used) > 1e-6 * used:
                 raise InputError(
                     f"step_seconds is {given:g}, but a step of the profiles lasts {used:g} s. "

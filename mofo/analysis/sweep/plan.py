@@ -37,7 +37,8 @@ class Recipe(NamedTuple):
     keywords: dict[str, Any]
 
     def make(self) -> Study:
-        study, changes = self.source, dict(self.keywords)
+        study = self.source
+        changes = dict(self.keywords)
         if not isinstance(study, Study):
             own = {name: changes.pop(name) for name in self.keywords if _takes(study, name)}
             study = of_type("what the function returns", study(**own), Study, "a Study")
@@ -98,7 +99,8 @@ class Plan:
 def _axis(name: str, value: Any) -> Axis:
     # A pandapower net is a dict too, hence the exact type.
     if type(value) is dict and name not in MAY_BE_DICTS:
-        values, labels = list(value.values()), list(value)
+        values = list(value.values())
+        labels = list(value)
     elif _is_list(value) and (name not in ALWAYS_LISTS or any(map(_is_list, value))):
         if len(value) > MAX_RUNS:
             raise InputError(

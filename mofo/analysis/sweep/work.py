@@ -150,6 +150,7 @@ def _run_batch(token: str, shared: bytes, batch: bytes) -> list[Row]:
     jobs = pickle.loads(batch)
     if getattr(_worker, "token", None) != token:
         recipe, measure, sign = pickle.loads(shared)
-        _worker.token, _worker.runner = token, Runner({jobs[0].recipe: recipe}, measure, sign)
+        _worker.token = token
+        _worker.runner = Runner({jobs[0].recipe: recipe}, measure, sign)
     with threadpool_limits(1):
         return [_worker.runner.row(job) for job in jobs]
