@@ -26,12 +26,13 @@
 set_ups = 200  # of Case II; a quarter as many run with noise, and of Case I
 seed = 0
 beta = 0.8  # the momentum that is compared with none
-trials = 6  # runs for each law in each set-up
+trials = 5  # runs for each law in each set-up
 steps = 150  # the length of each run
 scheduler = None  # the address of a Dask scheduler, to run on its workers
 output_dir = None  # a folder for the tables, the figures and summary.json
 
 # %% tags=["hide-input"]
+import math
 from contextlib import ExitStack
 
 import numpy as np
@@ -53,8 +54,8 @@ trials, steps = whole_number("trials", trials, 3, 50), whole_number("steps", ste
 # %% [markdown]
 # ## Draw all that the paper leaves open
 #
-# The paper gives the MV grid and the target. It does not give the units' limits, the two LV grids, or
-# the [metric](../book/glossary.md#term-Metric) $G$. The table has a range for each. A unit's limits are
+# The paper gives the medium-voltage (MV) grid and the target. It does not give the units' limits, the
+# two low-voltage (LV) grids, or the [metric](../book/glossary.md#term-Metric) $G$. The table has a range for each. A unit's limits are
 # shares of its rating, or of its benchmark load. We draw each value evenly from its range, and the last
 # three evenly on a logarithmic scale.
 #
@@ -68,7 +69,7 @@ RANGES = {  # most keys are keywords of mofo.cases.flexibility_dispatch
     "mv_pv_flexible": ([False, True], "small PV is flexible", "the MV grid's plants take part, or not"),
     "bus1_p_min": ((0, 0.35), "bus 1: lowest P", "its loads must be able to give the 12.8 MW"),
     "bus1_q_min": ((0, 0.5), "bus 1: lowest Q", "they must also give much of the 5.7 Mvar"),
-    "feeder_load_above_mw": ((0, 0.75), "flexible from (MW)", "from all loads of the feeder to none"),
+    "feeder_load_above_mw": ((0, 0.75), "flexible loads: above (MW)", "from all loads of the feeder to none"),
     "feeder_p_min": ((0, 1), "feeder: lowest P", "a load may switch off, or not fall at all"),
     "feeder_p_max": ((1, 2), "feeder: highest P", "a load may double, or not rise at all"),
     "lv_grid_5": (list(LV_GRIDS), "LV grid at bus 5", "SimBench grids, from a hamlet to a town"),
@@ -118,10 +119,11 @@ def described(ranges):
 described(RANGES)
 
 # %% [markdown]
-# In each set-up, we compare the *plain* law, $\beta = 1$, with momentum, $\beta = 0.8$. Each law gets six
+# In each set-up, we compare the *plain* law, $\beta = 1$, with momentum, $\beta = 0.8$. Each law gets five
 # trials to find its own best [gain](../book/glossary.md#term-Gain) $\alpha$. `mofo.best_gain` chooses
-# them between $1 / L$ and $16 / L$, where $L$ is the set-up's largest
-# [curvature](../book/glossary.md#term-Curvature). A trial lasts 150 steps. Its
+# them between $2 / L$, up to which the plain law is stable, and $16 / L$. Here $L$ is the set-up's largest
+# [curvature](../book/glossary.md#term-Curvature). A trial lasts 150 steps, since a loop can reach its
+# target and turn unstable later, when units leave their bounds. Its
 # [settling band](../book/glossary.md#term-Settling-band) is 0.1 % of the first distance to the target,
 # or about 14 kVA. Here are the trials of one set-up.
 
@@ -129,7 +131,7 @@ described(RANGES)
 example = case_two(1).replace(band=0.014)
 L = mofo.stability.curvatures(example)[-1]
 for weight in 1, beta:
-    best = mofo.best_gain(example, 1 / L, min(16 / L, 1), beta=weight, trials=trials, steps=steps)
+    best = mofo.best_gain(example, 2 / L, min(16 / L, 1), beta=weight, trials=trials, steps=steps)
     print(f"β = {weight}: at best {best.steps} steps")
     for gain, run in best.runs.items():
         print(f"  α = {gain:.3f}: {run.settling_step or run.status}")
@@ -151,7 +153,7 @@ class Judge:
 
     def __call__(self, step):
         seen = self.distances = self.distances if step.k else []
-        seen.append(np.hypot(*(step.reading.y[:2] - (10, 3))))
+        seen.append(math.dist(step.reading.y[:2], (10, 3)))
         if step.k > 15 and seen[-1] > self.band and min(seen[-15:]) > min(seen[:-15]):
             raise StepFailed("the run has stopped approaching its target")
 
@@ -163,7 +165,7 @@ def search(study, weight, judge, **world):
     L = max(mofo.stability.curvatures(study, layer)[-1] for layer in ("MV", "LV 5", "LV 8"))
     options = {"beta": weight, "steps": steps, "record": [], "observers": [judge], **world}
     return mofo.best_gain(
-        study, 1 / L, min(16 / L, 1), trials=trials, settling=judge.count, **options
+        study, 2 / L, min(16 / L, 1), trials=trials, settling=judge.count, **options
     )
 
 
@@ -312,7 +314,7 @@ plots.show(
 )
 
 # %% [markdown]
-# A wide band spreads the results, because the runs then have few steps, and each step counts for more.
+# The widest band spreads the results most, because the runs then have few steps, and each step counts for more.
 # But the median stays where it is.
 #
 # ## The paper's claims hold in most set-ups
@@ -363,12 +365,10 @@ plots.show(
 )
 
 # %% [markdown]
-# So momentum does little by itself. Most of its saving comes from the higher gain that it allows.
-#
 # ## The reported numbers are ordinary
 #
 # The paper's best counts are 36 steps without momentum and 18 with it, and its plain law is unstable
-# from $\alpha = 0.063$. We did not tune our ranges to these numbers.
+# from $\alpha = 0.063$.
 
 # %% tags=["hide-input"]
 PAPERS = {
@@ -400,7 +400,7 @@ plots.show(
 
 # %% [markdown]
 # All three lie in the middle half of their distributions. That our median is exactly 36 is luck: the
-# counts depend on the settling band, and the gain on our choice of $G = 1$ for the units' P.
+# counts depend on the settling band. The unstable gain depends on our choice of $G = 1$ for the units' P.
 #
 # ## Which open value matters most
 #
@@ -435,8 +435,8 @@ plots.show(
 )
 
 # %% [markdown]
-# The value that matters most is whether the eight small PV plants of the MV grid are flexible. They make
-# the loop *slower*. Each adds as much curvature as a large load, which lowers the stable gain. But with
+# The value that matters most is whether the eight small [PV](../book/glossary.md#term-PV) plants of the MV
+# grid are flexible. They make the loop *slower*. Each adds as much curvature as a large load, which lowers the stable gain. But with
 # 10 to 40 kW, each soon reaches a bound and does little of the work. [Tuning](tuning.ipynb) shows
 # how to choose a better metric.
 #
@@ -514,8 +514,8 @@ plots.show(
 
 # %% [markdown]
 # "In one step" is nearly true. A step rests on a linear model, whose error leaves a little of a large
-# violation. In a few set-ups, the units cannot end it at all. P takes over mostly where they run out of
-# Q. And at a fixed gain, momentum helps reliably only if that gain is too high for the plain law.
+# violation. In a few set-ups, the units cannot end the violation at all. P moves more than Q mostly
+# where Q has reached its bounds. And at a fixed gain, momentum helps reliably only if that gain is too high for the plain law.
 #
 # ## Draw more set-ups
 #
