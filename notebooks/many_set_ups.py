@@ -35,6 +35,7 @@ output_dir = None  # a folder for the tables, the figures and summary.json
 import math
 from contextlib import ExitStack
 
+import loky
 import numpy as np
 import pandas as pd
 
@@ -121,8 +122,8 @@ described(RANGES)
 # %% [markdown]
 # In each set-up, we compare the *plain* law, $\beta = 1$, with momentum, $\beta = 0.8$. Each law gets five
 # trials to find its own best [gain](../book/glossary.md#term-Gain) $\alpha$. `mofo.best_gain` chooses
-# them between $2 / L$, up to which the plain law is stable, and $16 / L$. Here $L$ is the set-up's largest
-# [curvature](../book/glossary.md#term-Curvature). A trial lasts 150 steps, since a loop can reach its
+# them between $2 / L$, the stability limit of one linear loop, and $16 / L$. Here $L$ is the set-up's
+# largest [curvature](../book/glossary.md#term-Curvature). A trial lasts 150 steps, since a loop can reach its
 # target and turn unstable later, when units leave their bounds. Its
 # [settling band](../book/glossary.md#term-Settling-band) is 0.1 % of the first distance to the target,
 # or about 14 kVA. Here are the trials of one set-up.
@@ -137,7 +138,7 @@ for weight in 1, beta:
         print(f"  α = {gain:.3f}: {run.settling_step or run.status}")
 
 # %% [markdown]
-# `mofo.sweep` now repeats that for every set-up. To save time, it ends a trial that has stopped
+# `mofo.sweep` now repeats that for every set-up, on all cores. To save time, it ends a trial that has stopped
 # approaching the target.
 
 # %% tags=["hide-input"]
@@ -213,7 +214,7 @@ def over(case, ranges, numbers, measure, **settings):
     return drawn.join(rows.loc[:, "worst_violation_percent":].iloc[:, 1:].astype(float))
 
 
-few, start_only = set_ups // 4, {"alpha": 0.01, "steps": 0}
+few, start_only = set_ups // 4, {"alpha": 0.01, "steps": 0, "workers": loky.cpu_count()}
 table = pd.concat([
     over(case_two, RANGES, range(few), examine_with_noise_too, **start_only),
     over(case_two, RANGES, range(few, set_ups), examine, **start_only),
@@ -275,7 +276,7 @@ plots.show(
 # steps at any one gain, and that is the rest. Where it is not faster, it has usually failed to raise the
 # best gain at all.
 #
-# The paper's 50 % is better than typical: about one set-up in ten reaches it. One in eight is left out,
+# The paper's 50 % is better than typical: about one set-up in ten reaches it. One in seven is left out,
 # because a law does not settle. Nearly all of those are short of reactive power, while the paper's grid
 # does reach its target.
 #
@@ -321,7 +322,7 @@ plots.show(
 #
 # The paper makes four claims on the gain and the momentum. We test each with the paper's own values
 # of $\beta$, which are 0.9, 0.7 and 0.4. The *fixed gain* is the plain law's best one. The *unstable
-# gain* is the next higher one that was tried, usually 4 % higher, at which the plain law no longer
+# gain* is the next higher one that was tried, usually 7 % higher, at which the plain law no longer
 # settles. We count the set-ups in which the plain law settles at some gain.
 
 
@@ -399,7 +400,7 @@ plots.show(
 )
 
 # %% [markdown]
-# All three lie in the middle half of their distributions. That our median is exactly 36 is luck: the
+# All three lie in the middle half of their distributions. That our median is so near 36 is luck: the
 # counts depend on the settling band. The unstable gain depends on our choice of $G = 1$ for the units' P.
 #
 # ## Which open value matters most
@@ -519,8 +520,8 @@ plots.show(
 #
 # ## Draw more set-ups
 #
-# A run with [papermill](../book/papermill.md) writes a row for each set-up to `set_ups.csv`. A large run uses
-# all cores. Add `-p scheduler` with an address to send it to a [Dask cluster](../book/sweeps.md).
+# A run with [papermill](../book/papermill.md) writes a row for each set-up to `set_ups.csv`. Add
+# `-p scheduler` with an address to send it to a [Dask cluster](../book/sweeps.md).
 #
 # ```sh
 # papermill notebooks/many_set_ups.ipynb out.ipynb \

@@ -27,6 +27,8 @@ KERNEL_ARGUMENTS = [
     "--ext=book._ext.narrow_layout",
     "--InteractiveShellApp.reraise_ipython_extension_failures=True",
 ]
+ENVIRONMENT = {"PYTHONPATH": str(ROOT), "LOKY_MAX_CPU_COUNT": "1"}  # the chapters share the cores
+SLOWEST = "many_set_ups"  # takes as long as all others together
 
 
 def execute(source: Path, target: Path) -> None:
@@ -49,7 +51,7 @@ def execute(source: Path, target: Path) -> None:
         extra_arguments=KERNEL_ARGUMENTS,
     )
     try:
-        client.execute(cwd=source.parent, env=os.environ | {"PYTHONPATH": str(ROOT)})
+        client.execute(cwd=source.parent, env=os.environ | ENVIRONMENT)
     except CellExecutionError as error:
         sys.exit(f"{source.name} failed:\n{error}")
     notebook.metadata = nbformat.from_dict(
@@ -65,7 +67,7 @@ def execute(source: Path, target: Path) -> None:
 
 def execute_all(sources: list[Path], folder: Path, jobs: int) -> None:
     # The longest chapters start first, so that no core waits for one at the end.
-    sources = sorted(sources, key=lambda source: -source.stat().st_size)
+    sources = sorted(sources, key=lambda path: (path.stem != SLOWEST, -path.stat().st_size))
     targets = [folder / f"{source.stem}.ipynb" for source in sources]
     with ProcessPoolExecutor(jobs) as pool:
         list(pool.map(execute, sources, targets))

@@ -85,7 +85,6 @@ def oscillation_with_no_safeguard(run: Run, grid: SimulatedGrid) -> Iterator[str
         )
 
 
-# What happened in a run.
 ON_RUNS = (
     events_after_the_end,
     assumed_delivery,

@@ -138,6 +138,8 @@ class Layout:
         """Read `metric`: None for the study's own, a G for each layer, or one over all inputs."""
         nodes = {node.name: node for node in self.nodes}
         inputs = self.inputs
+        if isinstance(value, list | tuple) and len(value) == len(nodes) != len(inputs):
+            value = dict(zip(nodes, value, strict=True))
         if value is None or isinstance(value, Mapping):
             given = self.by_layer("metric", value or {})
             return {

@@ -269,7 +269,7 @@ def optimum(found, net):
 
 
 def operators_study(found):
-    """Time the week of the chapter on taps and batteries, and the region of Case II."""
+    """Time a week with taps and batteries, and the region of Case II."""
     net = mofo.read_grid("1-MV-rural--2-sw")
     table = mofo.Profiles.from_simbench(net, "2016-05-23", 7).table
     net.storage["max_p_mw"] = net.storage.sn_mva

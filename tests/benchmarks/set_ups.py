@@ -6,6 +6,7 @@ python -m tests.benchmarks.set_ups
 import contextlib
 import io
 import json
+import os
 from pathlib import Path
 from time import process_time
 from types import ModuleType
@@ -33,6 +34,7 @@ def making_a_study(repeats):
 def run_chapter():
     """Run the chapter up to its exercises, and return it as a module."""
     matplotlib.use("agg")
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # the time of other processes would not be counted
     chapter = ModuleType("chapter")
     with contextlib.redirect_stdout(io.StringIO()):
         exec(CHAPTER.read_text(encoding="utf-8").split("# ## Exercises")[0], vars(chapter))

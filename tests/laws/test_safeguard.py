@@ -34,7 +34,7 @@ def test_the_bare_law_fails_it():
 
 def test_the_manual_shows_the_stored_results():
     text = page.PAGE.read_text(encoding="utf-8")
-    assert text.count("<!-- end -->") == 3 and page.filled(text) == text
+    assert text.count("<!-- end -->") == 2 and page.filled(text) == text
 
 
 @pytest.mark.parametrize("feedback", [False, True])

@@ -89,13 +89,16 @@ def sweep(
         make = partial(rows, runner, executor=executor, workers=workers if is_large else 1)
         done = resume(folder, plan, measure, make) if folder else {}
         left = [job for job in plan.jobs if job.row not in done]
-        quiet = not (progress and _is_watched())
-        with (
-            tqdm(
-                total=len(plan.jobs), initial=len(done), unit="run", leave=False, disable=quiet
-            ) as bar,
-            closing(rows(runner, left, executor, workers)) as finished,
-        ):
+        screen = _screen() if progress else None
+        bar = tqdm(
+            total=len(plan.jobs),
+            initial=len(done),
+            unit="run",
+            leave=False,
+            file=screen,
+            disable=not screen,
+        )
+        with bar, closing(rows(runner, left, executor, workers)) as finished:
             for job, row in finished:
                 done[job.row] = row
                 if folder and STUDY in row:
@@ -104,7 +107,9 @@ def sweep(
     return results_table(plan.labels, [done[row] for row in plan.labels.index])
 
 
-def _is_watched() -> bool:
-    """A front end with a person at it accepts input. papermill, nbconvert and nbval do not."""
-    in_live_notebook = getattr(getattr(shell(), "kernel", None), "_allow_stdin", False)
-    return in_live_notebook or (sys.stderr is not None and sys.stderr.isatty())
+def _screen() -> Any:
+    """Return the stream that a person watches, or None, so that no bar ends up in a log."""
+    # A notebook with a person at it accepts input. papermill, nbconvert and nbval do not.
+    if getattr(getattr(shell(), "kernel", None), "_allow_stdin", False):
+        return sys.stdout
+    return sys.stderr if sys.stderr and sys.stderr.isatty() else None
