@@ -122,8 +122,8 @@ described(RANGES)
 # %% [markdown]
 # In each set-up, we compare the *plain* law, $\beta = 1$, with momentum, $\beta = 0.8$. Each law gets five
 # trials to find its own best [gain](../book/glossary.md#term-Gain) $\alpha$. `mofo.best_gain` chooses
-# them between $2 / L$, the stability limit of one linear loop, and $16 / L$. Here $L$ is the set-up's
-# largest [curvature](../book/glossary.md#term-Curvature). A trial lasts 150 steps, since a loop can reach its
+# them between $1.5 / L$ and $16 / L$. Here $L$ is the set-up's largest
+# [curvature](../book/glossary.md#term-Curvature), and one linear loop is stable below $2 / L$. A trial lasts 150 steps, since a loop can reach its
 # target and turn unstable later, when units leave their bounds. Its
 # [settling band](../book/glossary.md#term-Settling-band) is 0.1 % of the first distance to the target,
 # or about 14 kVA. Here are the trials of one set-up.
@@ -132,7 +132,7 @@ described(RANGES)
 example = case_two(1).replace(band=0.014)
 L = mofo.stability.curvatures(example)[-1]
 for weight in 1, beta:
-    best = mofo.best_gain(example, 2 / L, min(16 / L, 1), beta=weight, trials=trials, steps=steps)
+    best = mofo.best_gain(example, 1.5 / L, min(16 / L, 1), beta=weight, trials=trials, steps=steps)
     print(f"β = {weight}: at best {best.steps} steps")
     for gain, run in best.runs.items():
         print(f"  α = {gain:.3f}: {run.settling_step or run.status}")
@@ -166,7 +166,7 @@ def search(study, weight, judge, **world):
     L = max(mofo.stability.curvatures(study, layer)[-1] for layer in ("MV", "LV 5", "LV 8"))
     options = {"beta": weight, "steps": steps, "record": [], "observers": [judge], **world}
     return mofo.best_gain(
-        study, 2 / L, min(16 / L, 1), trials=trials, settling=judge.count, **options
+        study, 1.5 / L, min(16 / L, 1), trials=trials, settling=judge.count, **options
     )
 
 
@@ -277,7 +277,7 @@ plots.show(
 # best gain at all.
 #
 # The paper's 50 % is better than typical: about one set-up in ten reaches it. One in seven is left out,
-# because a law does not settle. Nearly all of those are short of reactive power, while the paper's grid
+# because a law does not settle. Most of those are short of reactive power, while the paper's grid
 # does reach its target.
 #
 # ## The settling band and noise hardly matter
@@ -588,7 +588,9 @@ print("from {:.0f} to {:.0f} %".format(*median_interval(saving)))
 
 # %% tags=["check"]
 sample = np.random.default_rng(1).normal(40, 10, 2500)
-lower_end, upper_end = median_interval(sample)
+ends = median_interval(sample)
+assert ends is not None, "median_interval must return its result."
+lower_end, upper_end = ends
 assert lower_end < np.median(sample) < upper_end, "The range must hold the sample's own median."
 assert upper_end - lower_end < 1.5, "Too wide: take the range of the medians, not of the values."
 assert upper_end - lower_end > 0.6, "Too narrow: it must hold 95 % of the medians."

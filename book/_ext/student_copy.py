@@ -72,7 +72,7 @@ def main() -> None:
             parser.error(f"no cell of {files.notebook} has the tag 'solution'")
         with files.copy.open("x", encoding="utf-8") as file:
             nbformat.write(student_copy(notebook), file)
-    except (OSError, ValueError, nbformat.ValidationError) as error:
+    except (OSError, ValueError, AttributeError, nbformat.ValidationError) as error:
         parser.error(str(error))
     removed = sum(tagged(cell, "solution") for cell in notebook.cells)
     print(f"Wrote {files.copy}, without the {removed} cell(s) tagged 'solution'.")

@@ -47,7 +47,7 @@ def plain_script(chapter, number):
     L = max(mofo.stability.curvatures(study, layer)[-1] for layer in ("MV", "LV 5", "LV 8"))
     for beta in chapter.LAWS.values():
         counts = []
-        for gain in np.geomspace(2, 16, 16) / L:
+        for gain in np.geomspace(1.5, 16, 16) / L:
             run = mofo.simulate(study, alpha=min(gain, 1), beta=beta, steps=chapter.steps)
             counts.append(run.settling(chapter.BAND / 100 * run.history.distance_mva[0]))
         fewest.append(min((count for count in counts if count is not None), default=np.nan))
