@@ -75,9 +75,8 @@ class Outputs:
         **parameters: Any,
     ) -> None:
         keywords = list(inspect.signature(setup_of).parameters) if setup_of else []
-        if injected := _injected_names():
-            gc.freeze()  # a rerun spends a tenth of its time seeking garbage among the imports
-        for name in injected:
+        gc.freeze()  # or a notebook spends a tenth of its time seeking garbage among the imports
+        for name in _injected_names():
             _require_known("this notebook", name, [*parameters, "output_dir"], keywords)
         if setup_of:
             if not isinstance(setup := parameters["setup"], Mapping):

@@ -123,10 +123,11 @@ described(RANGES)
 # In each set-up, we compare the *plain* law, $\beta = 1$, with momentum, $\beta = 0.8$. Each law gets five
 # trials to find its own best [gain](../book/glossary.md#term-Gain) $\alpha$. `mofo.best_gain` chooses
 # them between $1.5 / L$ and $16 / L$. Here $L$ is the set-up's largest
-# [curvature](../book/glossary.md#term-Curvature), and one linear loop is stable below $2 / L$. A trial lasts 150 steps, since a loop can reach its
-# target and turn unstable later, when units leave their bounds. Its
-# [settling band](../book/glossary.md#term-Settling-band) is 0.1 % of the first distance to the target,
-# or about 14 kVA. Here are the trials of one set-up.
+# [curvature](../book/glossary.md#term-Curvature), and one linear loop is stable below $2 / L$.
+#
+# A trial lasts 150 steps, since a loop can reach its target and turn unstable later, when units leave
+# their bounds. Its [settling band](../book/glossary.md#term-Settling-band) is 0.1 % of the first
+# distance to the target, or about 14 kVA. Here are the trials of one set-up.
 
 # %%
 example = case_two(1).replace(band=0.014)
@@ -272,11 +273,11 @@ plots.show(
 # $$
 #
 # which is 40 % for $\beta = 0.8$. That theory is for one linear loop with no limits, so it is only a
-# guide. Here the best gain typically rises by a half, which saves a third. Momentum also saves a few
+# guide. Here the best gain typically rises by nearly a half, which saves about a third. Momentum also saves a few
 # steps at any one gain, and that is the rest. Where it is not faster, it has usually failed to raise the
 # best gain at all.
 #
-# The paper's 50 % is better than typical: about one set-up in ten reaches it. One in seven is left out,
+# The paper's 50 % is better than typical: about one set-up in ten reaches it. One in eight is left out,
 # because a law does not settle. Most of those are short of reactive power, while the paper's grid
 # does reach its target.
 #
@@ -322,7 +323,7 @@ plots.show(
 #
 # The paper makes four claims on the gain and the momentum. We test each with the paper's own values
 # of $\beta$, which are 0.9, 0.7 and 0.4. The *fixed gain* is the plain law's best one. The *unstable
-# gain* is the next higher one that was tried, usually 7 % higher, at which the plain law no longer
+# gain* is the next higher one that was tried, usually 8 % higher, at which the plain law no longer
 # settles. We count the set-ups in which the plain law settles at some gain.
 
 
