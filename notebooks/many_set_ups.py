@@ -139,8 +139,8 @@ for weight in 1, beta:
         print(f"  α = {gain:.3f}: {run.settling_step or run.status}")
 
 # %% [markdown]
-# `mofo.sweep` now repeats that for every set-up, on all cores. To save time, it ends a trial that has stopped
-# approaching the target.
+# `mofo.sweep` now repeats that for every set-up, on all cores. To save time, it ends a trial
+# that approaches the target far too slowly to settle.
 
 # %% tags=["hide-input"]
 BAND, OTHER_BANDS, NOISY_BAND = 0.1, (0.01, 0.03, 0.3, 1, 2), 1  # in percent of the first distance
@@ -148,7 +148,7 @@ LAWS = {"plain": 1.0, "momentum": beta}
 
 
 class Judge:
-    """Counts a run's steps to settle. As an observer, it ends a run that has stopped approaching."""
+    """Counts a run's steps to settle. As an observer, it ends a run that is far too slow."""
 
     def __init__(self, band_mva, tolerance=1e-4):
         self.band, self.tolerance, self.distances = band_mva, tolerance, []
@@ -156,8 +156,11 @@ class Judge:
     def __call__(self, step):
         seen = self.distances = self.distances if step.k else []
         seen.append(math.dist(step.reading.y[:2], (10, 3)))
-        if step.k > 15 and seen[-1] > self.band and min(seen[-15:]) > min(seen[:-15]):
-            raise StepFailed("the run has stopped approaching its target")
+        if step.k > 15 and seen[-1] > self.band:
+            lately, before = min(seen[-15:]), min(seen[:-15])
+            chances = 2 * (steps - step.k) / 15 + 1  # twice the steps that are left, to be safe
+            if lately > before or lately * (lately / before) ** chances > self.band:
+                raise StepFailed("at this rate, the run does not reach its target")
 
     def count(self, run):
         return None if run.status == "failed" else run.settling(self.band, tolerance=self.tolerance)

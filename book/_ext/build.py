@@ -28,7 +28,11 @@ KERNEL_ARGUMENTS = [
     "--InteractiveShellApp.reraise_ipython_extension_failures=True",
 ]
 ENVIRONMENT = {"PYTHONPATH": str(ROOT), "LOKY_MAX_CPU_COUNT": "1"}  # the chapters share the cores
-SLOWEST = "many_set_ups"  # takes as long as all others together
+# These start first, so that no core waits for one at the end.
+SLOWEST = (
+    "many_set_ups", "taps_and_batteries", "parameter_sweep", "when_momentum_helps", "own_plant",
+    "own_objective", "region", "stability", "any_grid", "reproduction", "imperfect_world",
+)  # fmt: skip
 
 
 def execute(source: Path, target: Path) -> None:
@@ -66,8 +70,7 @@ def execute(source: Path, target: Path) -> None:
 
 
 def execute_all(sources: list[Path], folder: Path, jobs: int) -> None:
-    # The longest chapters start first, so that no core waits for one at the end.
-    sources = sorted(sources, key=lambda path: (path.stem != SLOWEST, -path.stat().st_size))
+    sources = sorted(sources, key=lambda source: (*SLOWEST, source.stem).index(source.stem))
     targets = [folder / f"{source.stem}.ipynb" for source in sources]
     with ProcessPoolExecutor(jobs) as pool:
         list(pool.map(execute, sources, targets))

@@ -165,8 +165,8 @@ class Picture:
 
 def _small_png(fig: Figure) -> bytes:
     """Render with a palette of 256 colours, which takes a third of the bytes."""
-    full, small = io.BytesIO(), io.BytesIO()
-    fig.savefig(full, format="png", dpi=_DOTS_PER_INCH, facecolor="white", bbox_inches="tight")
+    full, small = io.BytesIO(), io.BytesIO()  # the first is a TIFF, which takes no time to pack
+    fig.savefig(full, format="tiff", dpi=_DOTS_PER_INCH, facecolor="white", bbox_inches="tight")
     with Image.open(full) as image:
         palette = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
     palette.save(small, format="png", optimize=True)
