@@ -280,7 +280,7 @@ plots.show(
 # steps at any one gain, and that is the rest. Where it is not faster, it has usually failed to raise the
 # best gain at all.
 #
-# The paper's 50 % is better than typical: about one set-up in ten reaches it. One in eight is left out,
+# The paper's 50 % is better than typical: fewer than one set-up in ten reaches it. One in eight is left out,
 # because a law does not settle. Most of those are short of reactive power, while the paper's grid
 # does reach its target.
 #
@@ -319,8 +319,7 @@ plots.show(
 )
 
 # %% [markdown]
-# The widest band spreads the results most, because the runs then have few steps, and each step counts for more.
-# But the median stays where it is.
+# A very narrow or a very wide band spreads the results more. But the median stays where it is.
 #
 # ## The paper's claims hold in most set-ups
 #
