@@ -17,7 +17,7 @@ LOOPS = {
 LARGE_RUN = re.compile(r"^\d+,\d+ buses, .*: a default run")
 # The page leaves these ratios out. Most of them follow from its table of costs.
 DETAIL = re.compile(
-    r"numba|assembled|optimizer|set-up ÷|polygons|: memory$|buses: a step$|^5,479 buses: (one|the)"
+    r"numba|assembled|optimizer|set-up ÷|: memory$|buses: a step$|^5,479 buses: (one|the)"
     r"|^A week on \d+ buses: with taps|^`import"
 )
 

@@ -115,7 +115,9 @@ def congestion(found, name, net):
     """Time every loop on one grid, and mofo's set-up."""
 
     def set_up():
-        return mofo.Study(net, mofo.FollowSchedule())
+        return mofo.Study(
+            net, mofo.FollowSchedule(), inverter_sides=0
+        )  # the peers have no polygons
 
     study, runpp, compiled = set_up(), timing.runpp_timer(net), timing.runpp_timer(net, numba=True)
     small = len(net.bus) < SMALL_BUSES
@@ -235,14 +237,14 @@ def hard_cases(found, net):
     tight = mofo.read_grid(net)
     tight.bus["max_vm_pu"] = 1.01
     studies = {
-        "inverter polygons": mofo.Study(net, mofo.FollowSchedule(), inverter_sides=16),
+        "with the default inverter polygons": mofo.Study(net, mofo.FollowSchedule()),
         "limits that cannot hold": mofo.Study(tight, mofo.FollowSchedule()),
     }
     loops = {name: partial(timing.trace, one, 40, alpha=ALPHA) for name, one in studies.items()}
     results = timing.interleaved(found.repeats, loops | {"runpp": timing.runpp_timer(net)})
     for name, status in zip(studies, ("settled", "infeasible"), strict=True):
         if results[name][0].run.status != status:
-            raise SystemExit(f"with {name}, the run must be {status}: {results[name][0].run}")
+            raise SystemExit(f"{name}: the run must be {status}: {results[name][0].run}")
         values = over(timing.step_cost(results[name], PHASES), np.median(results["runpp"]))
         found.ratio(f"{len(net.bus):,} buses, {name}: a step ÷ one `runpp`", values)
 
