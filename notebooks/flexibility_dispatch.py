@@ -75,7 +75,7 @@ def outcome(run):
         "stationary off target": "rests off the target",
         "infeasible": "cannot hold the limits",
         "failed": "ends in a failed step",
-    }[run.status]
+    }.get(run.status, f"is {run.status}")
 
 
 def count(run):

@@ -19,6 +19,13 @@ HARD = {
     "unsettled": {"mv_metric": 0.2, "mv_pv_flexible": True},
     "stationary off target": {"bus1_p_min": 1, "bus1_q_min": 1, "lv_metric": 1, "q_set_mvar": -9},
     "infeasible": {"lv_band_pu": 0.001},
+    "infeasible for a layer": {
+        "lv_band_pu": 0.02,
+        "generator_q_range": 0.1,
+        "lv_p_min": 0.9,
+        "p_set_mw": 29,
+        "q_set_mvar": 13,
+    },
     "failed": {
         "feeder_p_max": 1e3,
         "p_set_mw": 5e3,
