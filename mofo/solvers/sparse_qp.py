@@ -41,19 +41,16 @@ class SparseSolver:
                 return None
 
         # PIQP needs the cost scaled to about 10, so the violation is guessed, and then corrected.
-        best = None
-        move = np.clip(0.0, problem.low, problem.high)
+        moves = [np.clip(0.0, problem.low, problem.high)]
         for size in (1e1, 1e2, 1e4, 1e0):
-            guess = self._cost(problem, move, softness)
+            guess = self._cost(problem, moves[-1], softness)
             move, info = self._attempt(problem, softness, min(size / guess, 1.0), CAREFUL)
-            move = np.clip(np.nan_to_num(move), problem.low, problem.high)
-            cost = self._cost(problem, move, softness)
-            if solved(info) and cost > guess / 100:
-                return move
-            hard = problem.excess(move)[problem.grid_rows : problem.size]
-            if hard.max(initial=0.0) < 1e-8 and info.duality_gap_rel < 1e-4:
-                best = min(best or (cost, move), (cost, move), key=lambda pair: pair[0])
-        return None if best is None else best[1]
+            moves.append(np.clip(np.nan_to_num(move), problem.low, problem.high))
+            if solved(info) and self._cost(problem, moves[-1], softness) > guess / 100:
+                return moves[-1]
+        # No attempt met its tolerance. Take the best that keeps the unit limits, or make no move.
+        allowed = [move for move in moves if not problem.limits.rows_broken_by(problem.u + move)]
+        return min(allowed, key=lambda move: self._cost(problem, move, softness), default=None)
 
     def _cost(self, problem: Problem, move: Array, softness: float) -> float:
         return 1 + 2 * problem.softened(move, self._metric, softness)[0] / softness

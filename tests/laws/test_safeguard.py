@@ -186,6 +186,7 @@ def test_with_a_far_target_it_comes_to_rest(case):
         pytest.param("case30", 3, "trip", marks=SLOW_SEARCH),
         ("case33bw with three villages", 0, "unreachable"),
         ("case33bw with three villages", 3, "wrong H"),
+        ("case145", 2, "noise"),  # so badly scaled that PIQP misses its tolerance
     ],
 )
 def test_hard_runs_of_the_robustness_benchmark(name, seed, condition):
